@@ -1,0 +1,155 @@
+"""The mean at one point: from a fixed number of replications, or to a given precision."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checks
+from .oracles import Request, read_output, simulate
+from .problem import Problem, Vector, check_inside, check_problem
+from .result import Status, with_error
+from .run import minimize
+from .sampling.adaptive import Precision, sample_high
+from .sampling.moments import mean_and_stderr
+from .sampling.site import Site, top_up
+from .scaling import round_into_box
+from .solver import Asking, Solver, Stop, Task
+from .streams import Purpose, Stream, resolve_seed
+
+# Bounds the memory of a long evaluation where the problem sets no `max_batch`.
+ROWS_PER_CALL = 4096
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A mean with its uncertainty and its price. Failed replications are left out of the mean.
+
+    Attributes:
+        mean: The estimated mean of `high`.
+        stderr: Its standard error.
+        interval: A Student's t interval around it.
+        confidence: The interval's level.
+        cost: What was spent.
+        n_high: High-fidelity replications.
+        n_low: Replications of `low` alone.
+        n_failed: Replications, among those, that gave NaN or an infinity.
+        seed: The seed that repeats this estimate.
+    """
+
+    mean: float
+    stderr: float
+    confidence: float
+    cost: float
+    n_high: int
+    n_low: int
+    n_failed: int
+    seed: int
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        from scipy.special import stdtrit
+
+        freedom = max(1, self.n_high - self.n_failed - 1)
+        margin = float(stdtrit(freedom, (1 + self.confidence) / 2)) * self.stderr
+        return self.mean - margin, self.mean + margin
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"{with_error(self.mean, self.stderr)}, {self.confidence:.0%} interval "
+            f"[{low:.6g}, {high:.6g}], for a cost of {self.cost:g} "
+            f"({self.n_high} high, {self.n_low} low, {self.n_failed} failed)"
+        )
+
+
+def evaluate(
+    problem: Problem, x: Vector, n: int, seed: int | None = None, *, confidence: float = 0.95
+) -> Estimate:
+    """Estimate the mean at `x` `[d]` from `n` high-fidelity replications.
+
+    They are fresh even if a run had the same seed. One seed gives every point the same ones.
+    """
+    point = _checked_point(problem, x)
+    n, seed = checks.whole("n", n), resolve_seed(seed)
+    confidence = checks.between("confidence", confidence, 0, 1)
+    values = replicate(problem, point, n, Stream(problem, seed, Purpose.EVALUATION))
+    mean, stderr = mean_and_stderr(values)
+    failed = int(values.isnan().sum())
+    return Estimate(mean, stderr, confidence, n * problem.high_cost, n, 0, failed, seed)
+
+
+def estimate_mean(
+    problem: Problem,
+    x: Vector,
+    stderr: float,
+    *,
+    budget: float | None = None,
+    seed: int | None = None,
+    pilot: int = 20,
+    confidence: float = 0.95,
+) -> Estimate:
+    """Estimate the mean at `x` `[d]` to a standard error of `stderr`, at the least cost.
+
+    This is bi-fidelity adaptive sampling, the paper's Algorithm 1: the low fidelity serves as a
+    control variate where that is cheaper than the high fidelity alone.
+
+    Args:
+        budget: A limit on the cost. If it binds, the estimate's `stderr` is above the one asked.
+        pilot: Replications drawn before the variances are trusted.
+    """
+    point = _checked_point(problem, x)
+    confidence = checks.between("confidence", confidence, 0, 1)
+    solver = _MeanSolver(checks.positive("stderr", stderr), checks.whole("pilot", pilot, 3))
+    # Free of its box, so that a point whose variables are all fixed is sampled like any other.
+    at_point = problem.replace(
+        x0=round_into_box(problem, point),
+        lower=-math.inf,
+        upper=math.inf,
+        max_batch=problem.max_batch or ROWS_PER_CALL,
+    )
+    limit = sys.float_info.max if budget is None else budget
+    run = minimize(at_point, limit, method=solver, seed=seed, progress=False)
+    return Estimate(
+        run.fun, run.stderr, confidence, run.cost, run.n_high, run.n_low, run.n_failed, run.seed
+    )
+
+
+def replicate(problem: Problem, x: Tensor, n: int, stream: Stream) -> Tensor:
+    """High-fidelity values `[n]` at `x` `[d]` for the first `n` inputs of `stream`."""
+    point = round_into_box(problem, x).to(problem.device)
+    size = problem.max_batch or ROWS_PER_CALL
+    parts = []
+    for start in range(0, n, size):
+        positions = np.arange(start, min(n, start + size))
+        request = Request("high", point.repeat(len(positions), 1), stream.take(positions))
+        parts.append(read_output(simulate(problem, request), "high", len(positions)))
+    return torch.cat(parts)
+
+
+@dataclass(frozen=True)
+class _MeanSolver(Solver):
+    name: ClassVar[str] = "estimate_mean"
+    stderr: float
+    pilot: int
+
+    def solve(self, task: Task) -> Asking[Stop]:
+        site = Site(task.x0)
+        yield from top_up(task, [site], [(self.pilot, 0)])
+        # Just under what is left, so that rounding cannot make the last top-up too dear.
+        precision = Precision(self.stderr**2, self.pilot, task.remaining * (1 - 1e-12))
+        yield from sample_high(task, [site], precision)
+        estimate = site.estimate()
+        task.recommend(task.x0, estimate.mean, math.sqrt(estimate.variance))
+        return Stop(Status.CONVERGED, "sampling has ended")
+
+
+def _checked_point(problem: Problem, x: Vector) -> Tensor:
+    check_problem(problem)
+    point = checks.vector("x", x, problem.dim)
+    check_inside(problem, "x", point)
+    return point

@@ -1,0 +1,55 @@
+"""Calling a user's simulator and reading what it returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import checks
+from .problem import Fidelity, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Rows to simulate. `x` and `xi` are copies, so a simulator may write into them.
+
+    Attributes:
+        fidelity: The simulator to run: `"high"`, `"low"`, or `"both"` if the problem has one.
+        x: Points, `[m, d]`.
+        xi: Random inputs, `[m, ...]`.
+    """
+
+    fidelity: Fidelity
+    x: Tensor
+    xi: Any
+
+
+def simulate(problem: Problem, request: Request) -> Any:
+    """Run the request's simulator, with autograd on in case it trains a model."""
+    with torch.enable_grad():
+        return getattr(problem, request.fidelity)(request.x, request.xi)
+
+
+def read_output(output: Any, fidelity: Fidelity, rows: int) -> Tensor:
+    """Return float64 CPU values `[rows]`, or `[rows, 2]` for `both`, with NaN for each failure."""
+    if fidelity != "both":
+        return _column(output, fidelity, rows)
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise ValueError(f"both must return a pair (high, low), not {type(output).__name__}")
+    return torch.stack([_column(part, "each half of both", rows) for part in output], dim=1)
+
+
+def _column(output: Any, source: str, rows: int) -> Tensor:
+    try:
+        values = checks.as_float64(output)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{source} must return a tensor or array of real numbers, not {type(output).__name__}"
+        ) from error
+    if values.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"{source} must return one value for each row of x: expected shape [{rows}] or "
+            f"[{rows}, 1], received {list(values.shape)}"
+        )
+    return values.reshape(rows).nan_to_num(torch.nan, torch.nan, torch.nan)

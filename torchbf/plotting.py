@@ -1,0 +1,80 @@
+"""The picture of one run."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from pandas import DataFrame
+
+from .storage import PathLike
+
+if TYPE_CHECKING:
+    from .result import Result
+
+BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+
+# The panels below the objective: label, scale, and the diagnostics that each shows if present.
+PANELS = [
+    (
+        "radius\n(typical steps)",
+        "log",
+        {"radius": ("trust region", BLUE), "low_radius": ("low-fidelity region", ORANGE)},
+    ),
+    ("correlation\nconstant", "linear", {"correlation": ("correlation constant", GREEN)}),
+]
+
+
+def new_figure(path: PathLike | None, **options: Any) -> Figure:
+    """A figure that pyplot can show, or one that needs no display if it is bound for a file."""
+    options["layout"] = "constrained"
+    return plt.figure(**options) if path is None else Figure(**options)
+
+
+def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
+    """Save `figure` if it is bound for a file."""
+    if path is not None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(Path(path), dpi=130)
+    return figure
+
+
+def plot_result(result: "Result", path: PathLike | None) -> Figure:
+    history = result.to_dataframe()
+    panels = [panel for panel in PANELS if any(key in history for key in panel[2])]
+    heights = [2.6] + [1.0] * len(panels)
+    figure = new_figure(path, figsize=(7.5, 1 + 1.2 * sum(heights)))
+    axes = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+
+    title = f"{result.method} on {result.problem}" if result.problem else result.method
+    axes[0].set_title(title, parse_math=False)
+    _draw_objective(axes[0], history)
+    for axis, (label, scale, lines) in zip(axes[1:], panels, strict=True):
+        for key, (name, colour) in lines.items():
+            if key in history:
+                axis.step(history["cost"], history[key], where="post", label=name, color=colour)
+        axis.set(ylabel=label, yscale=scale)
+        if scale == "linear":
+            axis.set_ylim(-0.05, 1.05)
+        if len(axis.lines) > 1:
+            axis.legend(frameon=False, fontsize="small")
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    axes[-1].set_xlabel("cost")
+    figure.align_ylabels()
+    return finish_figure(figure, path)
+
+
+def _draw_objective(axis: Axes, history: DataFrame) -> None:
+    cost, fun, margin = history["cost"], history["fun"], 2 * history["stderr"]
+    axis.step(cost, fun, where="post", color="black", linewidth=1.2, label="estimate")
+    band = (fun - margin, fun + margin)
+    axis.fill_between(cost, *band, step="post", color="0.85", label="± 2 standard errors")
+    for fidelity, colour, marker in (("high", BLUE, "o"), ("low", ORANGE, "D")):
+        if "step" in history and (taken := history["step"] == fidelity).any():
+            label = f"step from the {fidelity}-fidelity model"
+            axis.plot(cost[taken], fun[taken], marker, color=colour, markersize=5, label=label)
+    axis.set_ylabel("objective")
+    axis.legend(frameon=False, fontsize="small")

@@ -1,0 +1,148 @@
+"""What a run returns."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from . import storage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+FORMAT_VERSION = 1
+
+Diagnostic: TypeAlias = float | int | str
+
+
+class Status(StrEnum):
+    """How a run ended. Each member equals its lower-case name."""
+
+    RUNNING = "running"
+    BUDGET = "budget"
+    CONVERGED = "converged"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+    FAILED = "failed"
+    ERROR = "error"
+
+
+class Record(dict[str, Any]):
+    """One recommendation and the solver's diagnostics, readable as keys or as attributes."""
+
+    cost: float
+    x: Tensor
+    fun: float
+    stderr: float
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"this record has no {name!r}, only {', '.join(self)}")
+        return self[name]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a run.
+
+    Attributes:
+        x: The recommended point, `[d]`, float64 on the CPU.
+        fun: The estimated mean there; NaN if there is no estimate.
+        stderr: The standard error of `fun`.
+        cost: What was spent: `n_high * high_cost + n_low * low_cost`.
+        n_high: Replications of `high` or `both`.
+        n_low: Replications of `low` alone.
+        n_failed: Replications, among those, that gave NaN or an infinity.
+        nit: Iterations, each of which ends in a recommendation.
+        status: How the run ended.
+        message: The same in words.
+        method: The solver's name.
+        seed: The seed that repeats this run.
+        history: Every recommendation, from `x0` at cost 0 on.
+        budget: What the run was allowed to spend.
+        problem: The problem's name.
+    """
+
+    x: Tensor
+    fun: float
+    stderr: float
+    cost: float
+    n_high: int
+    n_low: int
+    n_failed: int
+    nit: int
+    status: Status
+    message: str
+    method: str
+    seed: int
+    history: list[Record]
+    budget: float
+    problem: str | None
+
+    def __repr__(self) -> str:
+        shown = [f"{value:.6g}" for value in self.x.tolist()]
+        if len(shown) > 8:
+            shown[6:-1] = [f"... {len(shown) - 7} more ..."]
+        failed = f", {self.n_failed} failed" if self.n_failed else ""
+        lines = [
+            f"{self.method}{f' on {self.problem}' if self.problem else ''}, seed {self.seed}",
+            f"  x       [{', '.join(shown)}]",
+            f"  fun     {with_error(self.fun, self.stderr)}",
+            f"  cost    {self.cost:.10g} of {self.budget:.10g} "
+            f"({self.n_high} high, {self.n_low} low{failed}) in {self.nit} iterations",
+            f"  status  {self.status}: {self.message}",
+        ]
+        return "\n".join(lines)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the result as versioned JSON, atomically."""
+        storage.save(path, "result", FORMAT_VERSION, vars(self))
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Result":
+        """Read a file that `save` wrote."""
+        with storage.reading(path, "result", FORMAT_VERSION) as fields:
+            return from_stored(fields)
+
+    def to_dataframe(self) -> "DataFrame":
+        """The history, a row for each record, with `x` spread over `x[0]`, `x[1]`, ..."""
+        import pandas as pd
+
+        records = pd.DataFrame(self.history).drop(columns="x")
+        points = torch.stack([record.x for record in self.history]).numpy()
+        return records.join(pd.DataFrame(points, columns=[f"x[{i}]" for i in range(len(self.x))]))
+
+    def plot(self, path: storage.PathLike | None = None) -> "Figure":
+        """Draw the objective against cost, with the solver's state below; save to any `path`."""
+        from .plotting import plot_result
+
+        return plot_result(self, path)
+
+
+def from_stored(fields: dict[str, Any]) -> Result:
+    """Rebuild a result from its stored fields."""
+
+    def restore(stored: dict[str, Any]) -> dict[str, Any]:
+        values = {key: math.nan if value is None else value for key, value in stored.items()}
+        return values | {"x": torch.tensor(stored["x"], dtype=torch.float64)}
+
+    special = {
+        "status": Status(fields["status"]),
+        "history": [Record(restore(record)) for record in fields["history"]],
+        "problem": fields["problem"],
+    }
+    return Result(**restore(fields) | special)
+
+
+def with_error(mean: float, stderr: float) -> str:
+    """Write `mean ± stderr`, with as many digits as the error leaves meaningful."""
+    if math.isnan(mean):
+        return "not estimated"
+    if not 0 < stderr < math.inf or not 0 < abs(mean) < math.inf:
+        return f"{mean:.10g}" + ("" if math.isnan(stderr) else f" ± {stderr:.2g}")
+    digits = math.floor(math.log10(abs(mean))) + 1 + max(0, 1 - math.floor(math.log10(stderr)))
+    return f"{mean:.{min(max(digits, 2), 16)}g} ± {float(f'{stderr:.2g}'):g}"

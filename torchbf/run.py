@@ -1,0 +1,94 @@
+"""`minimize`: the driver's loop, with a progress bar and a way out of every mishap."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from .driver import Callback, Optimizer
+from .oracles import simulate
+from .problem import Problem
+from .registry import DEFAULT_METHOD
+from .result import Result, Status
+from .solver import Solver
+
+
+class SimulatorError(RuntimeError):
+    """An exception ended a run. It is this one's `__cause__`.
+
+    Attributes:
+        result: The run up to that moment.
+    """
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message, result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}\nThe run so far is this exception's .result:\n{self.result}"
+
+
+class _OutputError(SimulatorError, ValueError):
+    """A simulator's output had the wrong form, or a callback refused a value."""
+
+
+def minimize(
+    problem: Problem,
+    budget: float,
+    *,
+    method: str | Solver = DEFAULT_METHOD,
+    seed: int | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find the point with the lowest mean output, spending at most `budget`.
+
+    Ctrl-C ends the run and returns the result so far, with the status `"interrupted"`.
+
+    Args:
+        problem: What to minimise.
+        budget: In the units of `problem.high_cost`: by default, high-fidelity replications.
+        method: A name, or a configured solver such as `AstroBFDF(eta=0.2)`.
+        seed: Fixes the whole run. A missing seed is drawn and recorded in the result.
+        callback: Called with each new history record. Return True to stop.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+
+    Raises:
+        SimulatorError: The simulator or the callback raised, or an output had the wrong shape.
+            Its `result` holds the run so far.
+    """
+    optimizer = Optimizer(problem, budget, method=method, seed=seed, callback=callback)
+    with progress_bar(budget, "budget", progress) as show:
+        try:
+            while not optimizer.done:
+                optimizer.tell(simulate(problem, optimizer.ask()))
+                show(optimizer.cost)
+        except KeyboardInterrupt:
+            optimizer.stop("interrupted from the keyboard", Status.INTERRUPTED)
+        except Exception as error:
+            message = f"{type(error).__name__}: {error}"
+            optimizer.stop(message, Status.ERROR)
+            kind = _OutputError if isinstance(error, ValueError) else SimulatorError
+            raise kind(message, optimizer.result()) from error
+    return optimizer.result()
+
+
+@contextmanager
+def progress_bar(
+    total: float, label: str, wanted: bool | None
+) -> Iterator[Callable[[float], None]]:
+    """Yield a function that moves a bar to a position; by default, only where a person looks."""
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not wanted:
+        yield lambda position: None
+        return
+
+    from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}<{remaining}]"
+    with tqdm(total=float(total), desc=label, bar_format=layout, leave=False) as bar:
+
+        def show(position: float) -> None:
+            bar.update(position - bar.n)
+
+        yield show

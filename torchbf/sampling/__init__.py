@@ -1,0 +1,1 @@
+"""Estimating means from two fidelities, and deciding how many replications to draw."""

@@ -1,0 +1,114 @@
+"""What a solver is, and all that it may know about a problem."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from .budget import Budget
+from .problem import Fidelity, Problem
+from .result import Diagnostic, Status
+from .scaling import Scaling
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Replications that a solver wants: `count` at each point, numbered from `start`.
+
+    The answer lists them point by point: `[m]`, or `[m, 2]` for `both`. Lower is better, also
+    when the user maximises, and a failed replication is NaN.
+
+    Attributes:
+        fidelity: The simulator to run.
+        points: Scaled points, `[p, k]`.
+        count: One number for all points, or one for each.
+        start: Likewise. Equal numbers mean equal random inputs in the two fidelities and, with
+            common random numbers, at all points.
+    """
+
+    fidelity: Fidelity
+    points: Tensor
+    count: int | Sequence[int] = 1
+    start: int | Sequence[int] = 0
+
+
+class Stop(NamedTuple):
+    """Why a solver ended."""
+
+    status: Status
+    message: str
+
+
+T = TypeVar("T")
+Asking: TypeAlias = Generator[Query, Tensor, T]
+"""A computation that yields queries, receives their answers, and returns a `T`."""
+
+
+class Task:
+    """A solver's view of a run.
+
+    Its k variables are the problem's free ones, shifted and scaled so that the start is the
+    origin and a typical step has length 1. All tensors are float64, on the CPU.
+
+    Attributes:
+        x0: The origin, `[k]`.
+        lower: Scaled bounds, `[k]`, perhaps infinite.
+        upper: Likewise.
+        dim: k.
+        crn: Whether points share their random inputs.
+        high_cost: The cost of one high-fidelity replication.
+        low_cost: The same for the low fidelity; None if there is none.
+        has_both: Whether a query may ask for `both`.
+        generator: The source of the solver's own random choices.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        scaling: Scaling,
+        budget: Budget,
+        generator: torch.Generator,
+        record: Callable[[Tensor, float, float, dict[str, Diagnostic]], None],
+    ) -> None:
+        self.lower, self.upper = scaling.lower.clone(), scaling.upper.clone()
+        self.x0 = torch.zeros_like(self.lower)
+        self.dim = len(self.x0)
+        self.crn = problem.crn
+        self.high_cost = problem.high_cost
+        self.low_cost = None if problem.low is None else problem.low_cost
+        self.has_both = problem.both is not None
+        self.generator = generator
+        self._scaling, self._budget, self._record = scaling, budget, record
+
+    @property
+    def spent(self) -> float:
+        return self._budget.spent
+
+    @property
+    def remaining(self) -> float:
+        """What is left. A query that costs more ends the run, unanswered and unpaid."""
+        return self._budget.limit - self._budget.spent
+
+    def resolution(self, x: Tensor) -> float:
+        """The shortest step from `x` `[k]` that is not lost to rounding."""
+        return self._scaling.resolution(x)
+
+    def recommend(
+        self, x: Tensor, fun: float = math.nan, stderr: float = math.nan, **diagnostics: Diagnostic
+    ) -> None:
+        """Make `x` `[k]` the run's answer for now, and add it to the history."""
+        self._record(x, fun, stderr, diagnostics)
+
+
+class Solver(ABC):
+    """A method and its settings. It keeps no state, so one instance serves many runs."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def solve(self, task: Task) -> Asking[Stop]:
+        """Yield queries and recommend points, until finished or cut off by the budget."""

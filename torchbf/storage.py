@@ -1,0 +1,72 @@
+"""Versioned JSON files, written atomically."""
+
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from torch import Tensor
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def write_atomically(path: PathLike, text: str) -> None:
+    """Replace `path` in one step, so that a crash leaves the old file or the new one."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
+    """Store `content` as strict JSON. Numbers that are not finite become null."""
+    document = {"format": f"torchbf-{kind}", "version": version, **content}
+    write_atomically(path, json.dumps(_plain(document), allow_nan=False) + "\n")
+
+
+@contextmanager
+def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
+    """Open a stored file. A missing or mistyped field in the block is reported as damage."""
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not a torchbf {kind}: it is not JSON ({error})") from error
+    if not isinstance(document, dict) or document.pop("format", None) != f"torchbf-{kind}":
+        raise ValueError(f"{path} is not a torchbf {kind}; give a file that torchbf saved as one")
+    if (found := document.pop("version", None)) not in range(1, version + 1):
+        raise ValueError(
+            f"{path} has format version {found}, and this torchbf reads up to {version}; "
+            "upgrade torchbf"
+        )
+    try:
+        yield document
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); restore it from a copy") from error
+
+
+def number(stored: float | None) -> float:
+    """Read back a float that may have been stored as null."""
+    return math.nan if stored is None else float(stored)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

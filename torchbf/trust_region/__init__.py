@@ -1,0 +1,1 @@
+"""Design sets, quadratic models and the step."""
