@@ -1,0 +1,44 @@
+"""Named sets of problems."""
+
+from itertools import product
+from typing import Any
+
+from torchbf import Benchmark, checks
+
+from .catalogue import get
+
+SYNTHETIC = ("forrester", "branin", "colville", "rosenbrock")
+CORRELATIONS = (0.1, 0.5, 0.9)
+NOISES = (5, 10, 15)
+
+Grid = list[tuple[str, dict[str, Any]]]
+
+
+def _grid(names: tuple[str, ...], **values: tuple[Any, ...]) -> Grid:
+    settings = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
+    return list(product(names, settings))
+
+
+_QUEUES = _grid(("mm1",), arrival_rate=(1, 2, 3, 4, 5))
+_INVENTORIES = _grid(("inventory",), demand_mean=(25, 50, 100, 200, 400), lead_mean=(1, 3, 6, 9))
+
+SUITES: dict[str, Grid] = {
+    "synthetic": _grid(SYNTHETIC, correlation=CORRELATIONS, high_noise=NOISES, low_noise=NOISES),
+    "mm1": _QUEUES,
+    "inventory": _INVENTORIES,
+    "simulations": _QUEUES + _INVENTORIES,
+    "crn": _grid(SYNTHETIC, correlation=CORRELATIONS),
+    "indep": _grid(SYNTHETIC, correlation=CORRELATIONS, crn=(False,)),
+    "des": _QUEUES + _grid(("inventory",), demand_mean=(25, 100, 400), lead_mean=(1, 6)),
+}
+
+
+def suite(name: str, **parameters: Any) -> list[Benchmark]:
+    """Build a set of problems, each with any further `parameters`, such as `low_cost=1`.
+
+    `synthetic` (108), `mm1` (5), `inventory` (20) and `simulations` (the last two) are the
+    paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
+    """
+    if name not in SUITES:
+        raise checks.unknown_name("suite", name, SUITES)
+    return [get(problem, **settings | parameters) for problem, settings in SUITES[name]]
