@@ -1,0 +1,84 @@
+"""What every method promises."""
+
+import random
+
+import numpy as np
+import pytest
+import torch
+from helpers import Spy, bowl, height, high, low, path_of
+
+import torchbf
+from torchbf.registry import METHODS
+
+pytestmark = pytest.mark.parametrize("method", METHODS)
+BUDGET = 250
+
+
+def flaky(x, xi):
+    """Fails in a corner, and on one input in twenty."""
+    values = torch.where(xi[:, 1] > 1.65, torch.nan, high(x, xi))
+    return torch.where((x > 0.85).all(dim=1), -torch.inf, values)
+
+
+def global_state():
+    return (
+        torch.get_rng_state().tolist(),
+        np.random.get_state()[1].tolist(),
+        np.random.get_state()[2],
+        random.getstate(),
+        torch.get_default_dtype(),
+        torch.get_num_threads(),
+    )
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"crn": False, "high_cost": 0.7, "low_cost": 0.03, "max_batch": 9},
+        {"both": lambda x, xi: (high(x, xi), low(x, xi)), "lower": [0.1 + 0.2, 1 / 3]},
+    ],
+    ids=["plain", "independent", "both"],
+)
+def test_a_run_is_in_budget_in_the_box_and_truly_counted(method, changes):
+    spy = Spy(problem := bowl(**changes))
+    result = torchbf.minimize(spy.problem, BUDGET, method=method, seed=0)
+    n_high, n_low = spy.rows("high", "both"), spy.rows("low")
+    assert (result.n_high, result.n_low) == (n_high, n_low)
+    assert result.cost == n_high * problem.high_cost + n_low * problem.low_cost <= BUDGET
+    assert ((problem.lower <= spy.points) & (spy.points <= problem.upper)).all()
+    assert max(len(x) for _, x, *_ in spy.calls) <= (problem.max_batch or np.inf)
+    assert path_of(result)[0] == (0, [0.8, 0.7])
+    assert height(result.x[None]) < height(problem.x0[None])
+
+
+def test_one_seed_gives_one_run_by_minimize_or_ask_tell_and_global_state_is_untouched(method):
+    problem, before = bowl(), global_state()
+    result = torchbf.minimize(problem, BUDGET, method=method, seed=5)
+    assert global_state() == before
+
+    torch.manual_seed(99)
+    np.random.seed(99)
+    optimizer = torchbf.Optimizer(problem, BUDGET, method=method, seed=5)
+    while not optimizer.done:
+        request = optimizer.ask()
+        optimizer.tell(getattr(problem, request.fidelity)(request.x, request.xi))
+    assert path_of(optimizer.result()) == path_of(result)
+    assert str(optimizer.result()) == str(result)
+
+
+def test_failed_outputs_are_counted_and_survived(method):
+    spy = Spy(bowl(high=flaky))
+    result = torchbf.minimize(spy.problem, BUDGET, method=method, seed=1)
+    assert result.n_failed == sum(int((~call[3].isfinite()).sum()) for call in spy.calls) > 0
+    assert result.status in ("budget", "converged")
+    assert height(result.x[None]) < height(spy.problem.x0[None])
+
+
+def test_a_simulator_that_always_fails_is_reported(method):
+    problem = bowl(high=lambda x, xi: x[:, 0] * torch.nan)
+    result = torchbf.minimize(problem, 10_000, method=method, seed=0)
+    assert result.status == "failed"
+    assert "x0" in result.message
+    assert torch.equal(result.x, problem.x0)
+    assert result.cost < 200
