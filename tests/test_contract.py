@@ -1,5 +1,6 @@
 """What every method promises."""
 
+import dataclasses
 import random
 
 import numpy as np
@@ -8,16 +9,27 @@ import torch
 from helpers import Spy, bowl, height, high, low, path_of
 
 import torchbf
-from torchbf.registry import METHODS
+from torchbf.registry import METHODS, resolve_method
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
 BUDGET = 250
+
+# Fewer and cheaper iterations, since each takes the Bayesian methods up to a second.
+LIGHT = {"restarts": 1, "raw_samples": 8, "high_replications": 25}
+SETTINGS = {
+    "bfbo": LIGHT,
+    "botorch-mfkg": LIGHT | {"fantasies": 2, "high_replications": 35, "low_replications": 200},
+}
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return dataclasses.replace(resolve_method(request.param), **SETTINGS.get(request.param, {}))
 
 
 def flaky(x, xi):
-    """Fails in a corner, and on one input in twenty."""
+    """Fails along an edge, and on one input in twenty."""
     values = torch.where(xi[:, 1] > 1.65, torch.nan, high(x, xi))
-    return torch.where((x > 0.85).all(dim=1), -torch.inf, values)
+    return torch.where(x[:, 1] > 0.85, -torch.inf, values)
 
 
 def global_state():
@@ -35,7 +47,7 @@ def global_state():
     "changes",
     [
         {},
-        {"crn": False, "high_cost": 0.7, "low_cost": 0.03, "max_batch": 9},
+        {"crn": False, "high_cost": 0.7, "low_cost": 0.11, "max_batch": 9},
         {"both": lambda x, xi: (high(x, xi), low(x, xi)), "lower": [0.1 + 0.2, 1 / 3]},
     ],
     ids=["plain", "independent", "both"],

@@ -20,6 +20,12 @@ METHODS = {
     "astro-df": Method(
         "torchbf.solvers.astro_df", "AstroDF", "trust region on the high fidelity alone"
     ),
+    "adam": Method("torchbf.baselines", "Adam", "ADAM on finite differences"),
+    "bfsag": Method("torchbf.baselines", "BFSAG", "bi-fidelity stochastic average gradient"),
+    "bfbo": Method("torchbf.baselines", "BFBO", "co-kriging with expected improvement"),
+    "botorch-mfkg": Method("torchbf.baselines", "MFKG", "multi-fidelity knowledge gradient"),
+    "cobyqa": Method("torchbf.baselines", "COBYQA", "SciPy's COBYQA on fixed replications"),
+    "cma": Method("torchbf.baselines", "CMA", "CMA-ES, from the cma package"),
 }
 DEFAULT_METHOD = "astro-bfdf"
 

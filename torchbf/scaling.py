@@ -13,19 +13,19 @@ class Scaling:
         self._problem = problem
         self._free = problem.lower < problem.upper
         self._origin = problem.x0[self._free]
-        self._step = _typical_step(problem)[self._free]
+        self.step = _typical_step(problem)[self._free]
         self._lower, self._upper = problem.lower[self._free], problem.upper[self._free]
-        self.lower = (self._lower - self._origin) / self._step
-        self.upper = (self._upper - self._origin) / self._step
+        self.lower = (self._lower - self._origin) / self.step
+        self.upper = (self._upper - self._origin) / self.step
 
     def resolution(self, scaled: Tensor) -> float:
         """The shortest scaled step from `scaled` `[k]` that rounding keeps in every variable."""
-        size = self._origin.abs() / self._step + scaled.abs()
+        size = self._origin.abs() / self.step + scaled.abs()
         return torch.finfo(self._problem.dtype).eps * max(1.0, float(size.max()))
 
     def to_user(self, scaled: Tensor) -> Tensor:
         """Map `[p, k]` to `[p, d]` in the problem's dtype, on the CPU and inside the box."""
-        free = self._origin + scaled * self._step
+        free = self._origin + scaled * self.step
         # A scaled bound stands for the bound itself, whatever the rounding on the way back.
         free = torch.where(scaled <= self.lower, self._lower, free)
         free = torch.where(scaled >= self.upper, self._upper, free)

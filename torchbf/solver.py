@@ -59,6 +59,7 @@ class Task:
         lower: Scaled bounds, `[k]`, perhaps infinite.
         upper: Likewise.
         dim: k.
+        typical_step: The length of a scaled unit in the user's units, `[k]`.
         crn: Whether points share their random inputs.
         high_cost: The cost of one high-fidelity replication.
         low_cost: The same for the low fidelity; None if there is none.
@@ -77,6 +78,7 @@ class Task:
         self.lower, self.upper = scaling.lower.clone(), scaling.upper.clone()
         self.x0 = torch.zeros_like(self.lower)
         self.dim = len(self.x0)
+        self.typical_step = scaling.step.clone()
         self.crn = problem.crn
         self.high_cost = problem.high_cost
         self.low_cost = None if problem.low is None else problem.low_cost

@@ -1,0 +1,24 @@
+"""The methods that people compare against, installed as `torchbf.baselines`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .adam import Adam
+    from .bfbo import BFBO
+    from .bfsag import BFSAG
+    from .cmaes import CMA
+    from .cobyqa import COBYQA
+    from .cokriging import CoKriging
+    from .mfkg import MFKG
+
+__all__ = ["BFBO", "BFSAG", "CMA", "COBYQA", "MFKG", "Adam", "CoKriging"]
+
+_MODULES = {"CMA": "cmaes"}
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, because BoTorch takes seconds to import.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES.get(name, name.lower())}", __name__), name)

@@ -1,0 +1,63 @@
+"""Bi-fidelity stochastic average gradient (De, Maute and Doostan, 2020) on finite differences."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+
+from torchbf import Asking, Solver, Stop, Task, checks
+
+from .differences import gradients
+
+# Without a given `lr`: the first step's length and the differences' reach, in typical steps.
+DEFAULT_STEP = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFSAG(Solver):
+    """Steps along the mean of a table of gradients, of which each iteration refreshes a few.
+
+    Attributes:
+        lr: The factor on the mean gradient and the differences' reach, in the units of x and f.
+            By default the first step is scaled to a fifth of a typical step.
+        slots: The table's size. Slot i always uses random input i.
+        high_slots: Random slots refreshed at high fidelity in each iteration.
+        low_slots: Other slots refreshed at low fidelity, if there is one.
+    """
+
+    name: ClassVar[str] = "bfsag"
+
+    lr: float | None = None
+    slots: int = 50
+    high_slots: int = 10
+    low_slots: int = 20
+
+    def __post_init__(self) -> None:
+        if self.lr is not None:
+            checks.positive("lr", self.lr)
+        refreshed = checks.whole("high_slots", self.high_slots)
+        refreshed += checks.whole("low_slots", self.low_slots, minimum=0)
+        checks.whole("slots", self.slots, minimum=refreshed)
+
+    def solve(self, task: Task) -> Asking[Stop]:
+        x = last_working = task.x0
+        table = x.new_zeros(self.slots, task.dim)
+        width = torch.full_like(x, DEFAULT_STEP) if self.lr is None else self.lr / task.typical_step
+        rate = None if self.lr is None else self.lr / task.typical_step**2
+        while True:
+            order = torch.randperm(self.slots, generator=task.generator).tolist()
+            high, low = order[: self.high_slots], order[self.high_slots :][: self.low_slots]
+            fresh = yield from gradients(task, "high", x, width, high)
+            if fresh.isnan().all():
+                x = (x + last_working) / 2
+            else:
+                table[high] = fresh.where(fresh.isfinite(), table[high])
+                if low and task.low_cost is not None:
+                    fresh = yield from gradients(task, "low", x, width, low)
+                    table[low] = fresh.where(fresh.isfinite(), table[low])
+                gradient = table.mean(dim=0)
+                if rate is None and gradient.any():
+                    rate = DEFAULT_STEP / gradient.norm()
+                step = gradient if rate is None else rate * gradient
+                last_working, x = x, (x - step).clamp(task.lower, task.upper)
+            task.recommend(x)

@@ -1,0 +1,24 @@
+"""Finite-difference gradients, in one query."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchbf import Asking, Query, Task
+
+
+def gradients(
+    task: Task, fidelity: Literal["high", "low"], x: Tensor, width: Tensor, inputs: Sequence[int]
+) -> Asking[Tensor]:
+    """Central differences `[n, k]` at `x`, one for each of n numbered random `inputs`.
+
+    They reach `width` `[k]` to each side, but stop at a bound. NaN marks a failure.
+    """
+    ahead = (x + width.diag()).clamp(task.lower, task.upper)
+    behind = (x - width.diag()).clamp(task.lower, task.upper)
+    points = torch.cat([ahead, behind]).repeat(len(inputs), 1)
+    starts = [number for number in inputs for _ in range(2 * task.dim)]
+    values = (yield Query(fidelity, points, 1, starts)).view(len(inputs), 2, task.dim)
+    return (values[:, 0] - values[:, 1]) / (ahead - behind).diagonal()

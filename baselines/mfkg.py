@@ -1,0 +1,78 @@
+"""BoTorch's cost-aware multi-fidelity knowledge gradient (Wu et al., 2019)."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from botorch.acquisition import qMultiFidelityKnowledgeGradient
+from botorch.acquisition.cost_aware import InverseCostWeightedUtility
+from botorch.acquisition.utils import project_to_target_fidelity
+from botorch.models import SingleTaskMultiFidelityGP
+from botorch.models.cost import AffineFidelityCostModel
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf_mixed
+from torch import Tensor
+
+from torchbf import Task, checks
+
+from .bayesian import BayesianSolver, Choice, ModelFactory, unit_cube
+
+
+def multi_fidelity_gp(inputs: Tensor, means: Tensor, variances: Tensor) -> Model:
+    return SingleTaskMultiFidelityGP(
+        inputs, means, variances, data_fidelities=[inputs.shape[1] - 1]
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MFKG(BayesianSolver):
+    """Simulates the one point and fidelity that teach the most about the optimum for their cost.
+
+    Attributes:
+        fantasies: Imagined outcomes for each value of the knowledge gradient.
+    """
+
+    name: ClassVar[str] = "botorch-mfkg"
+
+    model: ModelFactory = multi_fidelity_gp
+    fantasies: int = 32
+    restarts: int = 4
+    raw_samples: int = 128
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("fantasies", self.fantasies)
+
+    def choose(self, task: Task, model: Model, best: Tensor) -> Choice:
+        column, levels, low_share = task.dim, [1.0], 1.0
+        if task.low_cost is not None:
+            levels.append(0.0)
+            low_share = (
+                self.low_replications * task.low_cost / (self.high_replications * task.high_cost)
+            )
+        cost = AffineFidelityCostModel({column: 1 - low_share}, fixed_cost=low_share)
+        gain = qMultiFidelityKnowledgeGradient(
+            model,
+            num_fantasies=self.fantasies,
+            current_value=best,
+            cost_aware_utility=InverseCostWeightedUtility(cost),
+            project=partial(
+                project_to_target_fidelity, target_fidelities={column: 1.0}, d=column + 1
+            ),
+        )
+        point, _ = optimize_acqf_mixed(
+            gain,
+            unit_cube(task.dim + 1),
+            q=1,
+            num_restarts=self.restarts,
+            raw_samples=self.raw_samples,
+            fixed_features_list=[{column: level} for level in levels],
+            options={
+                "maxiter": 50,
+                "num_inner_restarts": self.restarts,
+                "raw_inner_samples": self.raw_samples,
+            },
+            retry_on_optimization_warning=False,
+        )
+        is_high = point[:, -1] > 0.5
+        return Choice(high=point[is_high, :-1], low=point[~is_high, :-1])
