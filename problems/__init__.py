@@ -1,6 +1,6 @@
 """Test problems, installed as `torchbf.problems`."""
 
 from .catalogue import catalogue, get
-from .suites import suite
+from .suites import suite, suite_names
 
-__all__ = ["catalogue", "get", "suite"]
+__all__ = ["catalogue", "get", "suite", "suite_names"]

@@ -33,6 +33,11 @@ SUITES: dict[str, Grid] = {
 }
 
 
+def suite_names() -> list[str]:
+    """The names that `suite` takes."""
+    return list(SUITES)
+
+
 def suite(name: str, **parameters: Any) -> list[Benchmark]:
     """Build a set of problems, each with any further `parameters`, such as `low_cost=1`.
 

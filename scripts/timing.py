@@ -14,7 +14,7 @@ def cobyqa_seconds(problem: torchbf.Benchmark) -> float:
     assert problem.sample is not None
     xi = problem.sample(1, torch.Generator().manual_seed(0))
     started = time.perf_counter()
-    optimize.minimize(
+    optimize.minimize(  # type: ignore[call-overload]
         lambda x: float(problem.high(torch.tensor(x)[None], xi)),
         problem.x0.numpy(),
         method="COBYQA",

@@ -4,6 +4,8 @@ import importlib
 from typing import Any
 
 from . import checks
+from .comparison.outcome import Comparison, Verdict
+from .comparison.runner import compare
 from .driver import Optimizer
 from .evaluation import Estimate, estimate_mean, evaluate
 from .oracles import Request
@@ -21,6 +23,7 @@ __all__ = [
     "AstroBFDF",
     "AstroDF",
     "Benchmark",
+    "Comparison",
     "Estimate",
     "Optimizer",
     "Problem",
@@ -33,7 +36,9 @@ __all__ = [
     "Status",
     "Stop",
     "Task",
+    "Verdict",
     "checks",
+    "compare",
     "estimate_mean",
     "evaluate",
     "minimize",
@@ -41,6 +46,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "problems":
+    if name in ("baselines", "problems"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

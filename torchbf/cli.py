@@ -1,19 +1,16 @@
 """The `torchbf` command."""
 
 import argparse
-import importlib
-import inspect
-import json
 import os
-import runpy
 import sys
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from . import checks
-from .problem import Benchmark, Problem
+from .comparison.outcome import Comparison
+from .comparison.runner import compare
+from .loading import library, load_problem, load_problems
+from .problem import Benchmark
 from .registry import DEFAULT_METHOD, METHODS
 from .result import Result, Status
 from .run import SimulatorError, minimize
@@ -33,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         print(f"torchbf: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return EXIT_CODES[Status.INTERRUPTED]
     return code
 
 
@@ -51,6 +50,26 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--out", type=Path, help="save the result here, as JSON")
     run.add_argument("--plot", type=Path, help="save the plot here (.png, .svg, .pdf)")
     run.set_defaults(command=_run)
+
+    versus = commands.add_parser("compare", help="compare methods over many runs")
+    versus.add_argument(
+        "words",
+        nargs="+",
+        metavar="PROBLEM",
+        help="built-in names, suites or file.py:name, each followed by any NAME=VALUE parameters",
+    )
+    versus.add_argument("--methods", nargs="+", required=True, metavar="METHOD")
+    versus.add_argument("--runs", type=int, default=20, help="default: %(default)s")
+    versus.add_argument("--budget", type=float, help="default: each built-in problem's own")
+    versus.add_argument("--seed", type=int, default=0, help="the first run's; default: 0")
+    versus.add_argument("--replications", type=int, default=200, help="for judging each answer")
+    versus.add_argument("--time-limit", type=float, help="seconds for each run")
+    versus.add_argument("--workers", type=int, default=1, help="processes; default: 1")
+    versus.add_argument("--store", type=Path, help="keep runs in this folder, and resume from it")
+    versus.add_argument("--out", type=Path, help="save the comparison here, as JSON")
+    versus.add_argument("--csv", type=Path, help="save a row for each run here")
+    versus.add_argument("--report", type=Path, help="save an HTML report here")
+    versus.set_defaults(command=_compare)
 
     commands.add_parser("list", help="show problems and methods").set_defaults(command=_list)
     return parser
@@ -85,63 +104,33 @@ def _deliver(result: Result, out: Path | None, plot: Path | None) -> None:
         print(f"Plot saved to {plot}")
 
 
+def _compare(options: argparse.Namespace, words: list[str]) -> int:
+    savers = {"out": Comparison.save, "csv": Comparison.to_csv, "report": Comparison.report}
+    for flag in savers:
+        _check_writable(f"--{flag}", getattr(options, flag))
+    passed = ("runs", "budget", "seed", "replications", "time_limit", "workers", "store")
+    comparison = compare(
+        load_problems(words),
+        [name for word in options.methods for name in word.split(",") if name],
+        **{name: getattr(options, name) for name in passed},
+    )
+    for flag, save in savers.items():
+        if (path := getattr(options, flag)) is not None:
+            save(comparison, path)
+    leader, *others = comparison.table().sort_values("score", ascending=False).index
+    print(comparison, "", *(comparison.versus(leader, other) for other in others), sep="\n")
+    return 0
+
+
 def _list(options: argparse.Namespace, words: list[str]) -> int:
     print("Problems, with their parameters:")
-    for name, parameters in _built_in().catalogue().items():
+    for name, parameters in library().catalogue().items():
         print(f"  {name:<16}", *(f"{key}={value}" for key, value in parameters.items()))
+    print("\nSuites:", ", ".join(library().suite_names()))
     print("\nMethods:")
     for name, method in METHODS.items():
         print(f"  {name:<16} {method.summary}{' (default)' * (name == DEFAULT_METHOD)}")
     return 0
-
-
-def load_problem(name: str, words: Sequence[str]) -> Problem:
-    """Build a built-in problem, or find `file.py:name`, with parameters given as `NAME=VALUE`."""
-    parameters = dict(map(_parameter, words))
-    if name.endswith(".py"):
-        raise ValueError(f"say which Problem in {name} to use, as in {name}:problem")
-    if ":" not in name:
-        problem: Problem = _built_in().get(name, **parameters)
-        return problem
-    file, _, variable = name.rpartition(":")
-    if not Path(file).is_file():
-        raise ValueError(f"there is no file {file}")
-    # As `python file.py` does, so that the file can import its neighbours.
-    sys.path.insert(0, str(Path(file).resolve().parent))
-    try:
-        found = runpy.run_path(file)
-    except SyntaxError as error:
-        raise ValueError(f"{file} is not Python source in UTF-8: {error}") from error
-    if variable not in found:
-        names = [key for key, value in found.items() if isinstance(value, Problem)]
-        raise checks.unknown_name(f"problem in {file}:", variable, names)
-    return _instantiate(name, found[variable], parameters)
-
-
-def _instantiate(name: str, source: Any, parameters: dict[str, Any]) -> Problem:
-    if isinstance(source, Problem) and parameters:
-        raise ValueError(f"{name} takes no parameters; make it a function that returns a Problem")
-    if callable(source):
-        try:
-            inspect.signature(source).bind(**parameters)
-        except TypeError as error:
-            raise ValueError(f"{name} is not a Problem, and cannot make one: {error}") from error
-        source = source(**parameters)
-    if not isinstance(source, Problem):
-        raise ValueError(f"{name} must be a torchbf.Problem, or a function that returns one")
-    return source
-
-
-def _parameter(word: str) -> tuple[str, Any]:
-    name, equals, text = word.partition("=")
-    if not equals:
-        raise ValueError(f"write a parameter as NAME=VALUE, not {word!r}")
-    for parse in (int, float, lambda text: json.loads(text.lower())):
-        try:
-            return name.replace("-", "_"), parse(text)
-        except ValueError:
-            continue
-    return name.replace("-", "_"), text
 
 
 def _check_writable(flag: str, path: Path | None) -> None:
@@ -157,7 +146,3 @@ def _check_picture(flag: str, path: Path | None) -> None:
     _check_writable(flag, path)
     if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
         raise ValueError(f"{flag}: end the name {path} in .png, .svg, .pdf or .jpg")
-
-
-def _built_in() -> Any:
-    return importlib.import_module("torchbf.problems")

@@ -22,7 +22,7 @@ from .solver import Asking, Solver, Stop, Task
 from .streams import Purpose, Stream, resolve_seed
 
 # Bounds the memory of a long evaluation where the problem sets no `max_batch`.
-ROWS_PER_CALL = 4096
+ROWS_PER_CALL = 1024
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,7 +77,7 @@ def evaluate(
     point = _checked_point(problem, x)
     n, seed = checks.whole("n", n), resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
-    values = replicate(problem, point, n, Stream(problem, seed, Purpose.EVALUATION))
+    values = replicate(problem, point[None], n, Stream(problem, seed, Purpose.EVALUATION))[0]
     mean, stderr = mean_and_stderr(values)
     failed = int(values.isnan().sum())
     return Estimate(mean, stderr, confidence, n * problem.high_cost, n, 0, failed, seed)
@@ -119,16 +119,17 @@ def estimate_mean(
     )
 
 
-def replicate(problem: Problem, x: Tensor, n: int, stream: Stream) -> Tensor:
-    """High-fidelity values `[n]` at `x` `[d]` for the first `n` inputs of `stream`."""
-    point = round_into_box(problem, x).to(problem.device)
-    size = problem.max_batch or ROWS_PER_CALL
+def replicate(problem: Problem, points: Tensor, n: int, stream: Stream) -> Tensor:
+    """High-fidelity values `[p, n]` at `points` `[p, d]` for the first `n` inputs of `stream`."""
+    x = round_into_box(problem, points)
+    size, total = problem.max_batch or ROWS_PER_CALL, len(points) * n
     parts = []
-    for start in range(0, n, size):
-        positions = np.arange(start, min(n, start + size))
-        request = Request("high", point.repeat(len(positions), 1), stream.take(positions))
-        parts.append(read_output(simulate(problem, request), "high", len(positions)))
-    return torch.cat(parts)
+    for start in range(0, total, size):
+        owners, positions = np.divmod(np.arange(start, min(total, start + size)), n)
+        rows = x[torch.from_numpy(owners)].to(problem.device)
+        output = simulate(problem, Request("high", rows, stream.take(positions)))
+        parts.append(read_output(output, "high", len(positions)))
+    return torch.cat(parts).view(len(points), n)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Comparing methods: running them, judging their answers, and showing the outcome."""

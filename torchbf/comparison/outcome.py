@@ -1,0 +1,269 @@
+"""What a comparison found."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from .. import checks, storage
+from .runs import CRASHED, TIMED_OUT, Run
+from .statistics import Array, Band, bootstrap, first_reached, in_force, t_interval
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+FORMAT_VERSION = 1
+TOLERANCES = (0.1, 0.01, 0.001)
+SCORE_CHECKPOINTS = 20
+SHARES = np.arange(101) / 100
+
+Measure = Literal["score", "final_gap"]
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What a problem's gaps are measured against.
+
+    Attributes:
+        start: The judged mean at `x0`.
+        best: The optimum, or the judged mean at the best known point; None if neither is known.
+    """
+
+    problem: str
+    family: str
+    budget: float
+    maximize: bool
+    start: float
+    best: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """Whether one method beats another, from runs paired by seed.
+
+    Attributes:
+        difference: The mean of the first method's measure less the second's.
+        interval: Its 95% interval.
+        winner: The better method if the interval excludes 0, else None.
+    """
+
+    first: str
+    second: str
+    measure: Measure
+    difference: float
+    interval: tuple[float, float]
+    winner: str | None
+
+    def __repr__(self) -> str:
+        lower, upper = self.interval
+        if self.winner is None:
+            claim = f"{self.first} and {self.second} cannot be told apart"
+        else:
+            claim = (
+                f"{self.winner} beats {self.second if self.winner == self.first else self.first}"
+            )
+        return (
+            f"{claim} on {self.measure.replace('_', ' ')}: {self.first} less {self.second} is "
+            f"{self.difference:+.3g} (95% interval {lower:+.3g} to {upper:+.3g})"
+        )
+
+
+class Comparison:
+    """The judged runs of several methods on several problems.
+
+    A *gap* is (f(x) − best) / (f(x0) − best): 1 at the start and 0 at the best. Where the best is
+    not known, it is the best value that any run reached. A run that crashed or timed out stays
+    in every figure, with its last recommendation.
+
+    Attributes:
+        problems: Their labels.
+        methods: Likewise.
+        runs: Every run.
+    """
+
+    def __init__(self, yardsticks: Iterable[Yardstick], runs: Iterable[Run]) -> None:
+        self.yardsticks = {each.problem: each for each in yardsticks}
+        self.runs = list(runs)
+        self.problems = list(self.yardsticks)
+        self.methods = list(dict.fromkeys(run.method for run in self.runs))
+        self._cells: dict[tuple[str, str], list[Run]] = {}
+        for run in sorted(self.runs, key=lambda run: run.seed):
+            self._cells.setdefault((run.problem, run.method), []).append(run)
+        self._best = {name: self._best_value(name) for name in self.problems}
+
+    def __repr__(self) -> str:
+        return self.table().to_string(float_format="{:.3g}".format)
+
+    def select(self, problems: Iterable[str]) -> "Comparison":
+        """The same comparison on some of its problems."""
+        chosen = {self._known("problem", name, self.problems) for name in problems}
+        yardsticks = [each for name, each in self.yardsticks.items() if name in chosen]
+        return Comparison(yardsticks, [run for run in self.runs if run.problem in chosen])
+
+    def gaps(self, problem: str, method: str, shares: Array = SHARES) -> Array:
+        """Each run's gap at these shares of the budget, `[runs, shares]`."""
+        # Nudged up, so that rounding cannot put a moment just before a cost that equals it.
+        moments = np.asarray(shares) * self.yardsticks[problem].budget * (1 + 1e-12)
+        return np.array(
+            [in_force(*self._curve(run), moments) for run in self._cell(problem, method)]
+        )
+
+    def progress(self, problem: str, method: str) -> Band:
+        """The mean gap at 0%, 1%, ... 100% of the budget."""
+        return bootstrap(self.gaps(problem, method))
+
+    def profile(self, method: str, tolerance: float = 0.01) -> Band:
+        """The share of problems that have reached a gap by 0%, 1%, ... 100% of the budget."""
+        needed = np.array(
+            [
+                [self._cost_to(run, tolerance) / each.budget for run in self._cell(name, method)]
+                for name, each in self.yardsticks.items()
+            ]
+        )
+        return bootstrap((needed[:, :, None] <= SHARES).mean(axis=0))
+
+    def score(self, method: str) -> Band:
+        """How much of the budget is spent within gaps of 10%, 1% and 0.1%: from 0 to 1."""
+        return bootstrap(self._measure(method, "score"))
+
+    def versus(self, first: str, second: str, by: Measure = "score") -> Verdict:
+        """Whether one method really beats the other, by `"score"` or by `"final_gap"`."""
+        self._known("measure", by, ["score", "final_gap"])
+        differences = self._measure(first, by) - self._measure(second, by)
+        lower, upper = t_interval(differences)
+        if_higher, if_lower = (first, second) if by == "score" else (second, first)
+        winner = if_higher if lower > 0 else if_lower if upper < 0 else None
+        return Verdict(first, second, by, float(differences.mean()), (lower, upper), winner)
+
+    def to_dataframe(self) -> "DataFrame":
+        """A row for each run. A cost to reach a gap is infinite if the run never did."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {
+                **{key: getattr(run, key) for key in ("problem", "method", "seed", "status")},
+                "cost": run.result.cost if run.result else math.nan,
+                "seconds": run.seconds,
+                "final_value": [self.yardsticks[run.problem].start, *run.values][-1],
+                "final_gap": self._curve(run)[1][-1],
+                **{f"cost to {100 * gap:g}%": self._cost_to(run, gap) for gap in TOLERANCES},
+                "message": run.message,
+            }
+            for run in self.runs
+        )
+
+    def table(self) -> "DataFrame":
+        """A row for each method: its score, and medians over all its runs."""
+        import pandas as pd
+
+        frame = self.to_dataframe()
+        columns = [
+            "final_gap",
+            *(name for name in frame if str(name).startswith("cost to")),
+            "seconds",
+        ]
+        table = frame.groupby("method", sort=False)[columns].median()
+        scores = [map(float, self.score(method)) for method in table.index]
+        table = pd.DataFrame(scores, table.index, ["score", "lower", "upper"]).join(table)
+        for mishap in (CRASHED, TIMED_OUT):
+            table[mishap] = (frame["status"] == mishap).groupby(frame["method"]).sum()
+        return table
+
+    def to_csv(self, path: storage.PathLike) -> None:
+        """Write `to_dataframe()`. Text that a spreadsheet would run gets a leading apostrophe."""
+        frame = self.to_dataframe()
+        for column in ("problem", "method", "message"):
+            frame[column] = frame[column].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
+        storage.write_atomically(path, frame.to_csv(index=False))
+
+    def plot_profile(
+        self, path: storage.PathLike | None = None, *, tolerance: float = 0.01
+    ) -> "Figure":
+        """Draw every method's solvability profile; save to any `path`."""
+        from .plots import plot_profiles
+
+        return plot_profiles(
+            {f"Problems solved to a {100 * tolerance:g}% gap": (self, tolerance)}, path
+        )
+
+    def plot_progress(self, path: storage.PathLike | None = None) -> "Figure":
+        """Draw the mean gap against cost, in a panel for each problem; save to any `path`."""
+        from .plots import plot_progress
+
+        return plot_progress(self, path)
+
+    def report(self, path: storage.PathLike) -> None:
+        """Write one self-contained HTML page with the tables, verdicts and figures."""
+        from .report import render
+
+        storage.write_atomically(path, render(self))
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the whole comparison as versioned JSON, atomically."""
+        content = {
+            "yardsticks": [asdict(each) for each in self.yardsticks.values()],
+            "runs": [run.to_stored() for run in self.runs],
+        }
+        storage.save(path, "comparison", FORMAT_VERSION, content)
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Comparison":
+        """Read a file that `save` wrote."""
+        with storage.reading(path, "comparison", FORMAT_VERSION) as fields:
+            yardsticks = [Yardstick(**each) for each in fields["yardsticks"]]
+            return cls(yardsticks, map(Run.from_stored, fields["runs"]))
+
+    def _cell(self, problem: str, method: str) -> list[Run]:
+        return self._cells[problem, self._known("method", method, self.methods)]
+
+    def _best_value(self, problem: str) -> float:
+        yardstick = self.yardsticks[problem]
+        if yardstick.best is not None:
+            return yardstick.best
+        reached = [
+            v for method in self.methods for run in self._cell(problem, method) for v in run.values
+        ]
+        return (max if yardstick.maximize else min)(
+            filter(math.isfinite, [yardstick.start, *reached])
+        )
+
+    def _curve(self, run: Run) -> tuple[list[float], Array]:
+        """Costs and gaps from `x0` on. A point that could not be judged counts as no progress."""
+        yardstick, best = self.yardsticks[run.problem], self._best[run.problem]
+        excess = (np.array([yardstick.start, *run.values]) - best) * (
+            -1 if yardstick.maximize else 1
+        )
+        if excess[0] > 0:
+            gaps = excess / excess[0]
+        else:
+            # Staying at x0 solves a problem only if x0 is known to be the best.
+            gaps = 1.0 - ((excess <= excess[0]) & (yardstick.best is not None))
+        return [0.0, *run.costs], np.where(np.isfinite(gaps), gaps, 1.0)
+
+    def _cost_to(self, run: Run, tolerance: float) -> float:
+        return first_reached(*self._curve(run), tolerance)
+
+    def _measure(self, method: str, measure: Measure) -> Array:
+        """One number for each seed, averaged within each family and then over families."""
+        shares = np.arange(1, SCORE_CHECKPOINTS + 1) / SCORE_CHECKPOINTS
+        gaps = np.array([self.gaps(problem, method, shares) for problem in self.problems])
+        values = (
+            (gaps[..., None] <= TOLERANCES).mean(axis=(2, 3))
+            if measure == "score"
+            else gaps[..., -1]
+        )
+        families = [each.family for each in self.yardsticks.values()]
+        sizes = Counter(families)
+        return np.asarray(
+            np.average(values, axis=0, weights=[1 / sizes[name] for name in families])
+        )
+
+    @staticmethod
+    def _known(kind: str, name: str, names: Sequence[str]) -> str:
+        if name not in names:
+            raise checks.unknown_name(kind, name, names)
+        return name

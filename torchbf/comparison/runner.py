@@ -1,0 +1,182 @@
+"""`compare`: the paper's two-stage experiment."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import TypeAlias
+
+import torch
+
+from .. import checks
+from ..identity import describe_problem, describe_solver
+from ..loading import built_in
+from ..problem import Benchmark, Problem, check_problem
+from ..registry import resolve_method
+from ..run import progress_bar
+from ..solver import Solver
+from ..storage import PathLike
+from .outcome import Comparison, Yardstick
+from .runs import Job, Protocol, Run
+from .store import Store
+
+Problems: TypeAlias = Problem | str | Iterable[Problem | str] | Mapping[str, Problem]
+Methods: TypeAlias = Solver | str | Iterable[Solver | str] | Mapping[str, Solver | str]
+
+
+def compare(
+    problems: Problems,
+    methods: Methods,
+    *,
+    runs: int = 20,
+    budget: float | None = None,
+    seed: int = 0,
+    replications: int = 200,
+    checkpoints: int | None = None,
+    time_limit: float | None = None,
+    workers: int = 1,
+    store: PathLike | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run each method several times on each problem, then judge all their answers alike.
+
+    Args:
+        problems: One or several, or a dict by label. A string names a built-in problem or, if
+            there is none of that name, a suite.
+        methods: Names or solvers, or a dict of them by label.
+        runs: Independent runs of each method. Run i has the seed `seed + i`.
+        budget: For each run. By default each `Benchmark`'s own.
+        seed: The first run's seed; it also fixes the inputs used for judging.
+        replications: Fresh ones for judging each recommendation, where the true mean is not
+            known. They are not charged to the budget.
+        checkpoints: Judge only the recommendations in force at so many even shares of the
+            budget, rather than all.
+        time_limit: Seconds for each search, checked between simulator calls. With several
+            workers, a call that hangs is killed too.
+        workers: Processes to spread the runs over.
+        store: A folder that keeps each finished run. Repeat the call to go on from there, with
+            more runs, methods or problems if you like.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+    """
+    protocol = Protocol(
+        checks.whole("seed", seed, minimum=0),
+        checks.whole("replications", replications),
+        None if checkpoints is None else checks.whole("checkpoints", checkpoints),
+        None if time_limit is None else checks.positive("time_limit", time_limit),
+    )
+    runs, workers = checks.whole("runs", runs), checks.whole("workers", workers)
+    named, solvers = _named_problems(problems), _named_methods(methods)
+    budgets = {name: _budget(name, problem, budget) for name, problem in named.items()}
+    firsts = [
+        Job(name, label, protocol.seed, problem, solver, budgets[name], protocol)
+        for name, problem in named.items()
+        for label, solver in solvers.items()
+    ]
+    for job in firsts:
+        _check_start(job)
+
+    shelf = None if store is None else Store(store)
+    if shelf is not None:
+        shelf.claim("the comparison", asdict(protocol))
+        for label, solver in solvers.items():
+            shelf.claim(f"method {label}", {"solver": describe_solver(solver)})
+        for name, problem in named.items():
+            shelf.claim(f"problem {name}", describe_problem(problem) | {"budget": budgets[name]})
+            shelf.claim_simulators(f"problem {name}", problem)
+    yardsticks = [_yardstick(name, named[name], budgets[name], protocol, shelf) for name in named]
+    jobs = [replace(job, seed=job.seed + i) for job in firsts for i in range(runs)]
+    return Comparison(yardsticks, _complete(jobs, workers, shelf, progress))
+
+
+def _complete(
+    jobs: Sequence[Job], workers: int, shelf: Store | None, progress: bool | None
+) -> list[Run]:
+    """Each job's run, from the store or newly made."""
+    done = {job.key: run for job in jobs if shelf and (run := shelf.find(job))}
+    pending = [job for job in jobs if job.key not in done]
+    finished: Iterable[Run] = map(Job.run, pending)
+    if workers > 1:
+        from .workers import in_processes
+
+        finished = in_processes(pending, workers)
+    with progress_bar(len(jobs), "runs", progress) as show:
+        for run in finished:
+            if shelf is not None:
+                shelf.keep(run)
+            done[run.problem, run.method, run.seed] = run
+            show(len(done))
+    return [done[job.key] for job in jobs]
+
+
+def _yardstick(
+    name: str, problem: Problem, budget: float, protocol: Protocol, shelf: Store | None
+) -> Yardstick:
+    known = problem if isinstance(problem, Benchmark) else None
+    marks = shelf.recall(f"marks of {name}") if shelf else None
+    if marks is None:
+        best = [] if known is None or known.x_best is None else [known.x_best]
+        start, *judged = protocol.judge(problem, torch.stack([problem.x0, *best]))
+        if not math.isfinite(start):
+            raise ValueError(f"{name} mostly fails at x0; choose an x0 where the simulator works")
+        marks = {"start": start, "best": next(filter(math.isfinite, judged), None)}
+        if shelf is not None:
+            shelf.note(f"marks of {name}", marks)
+    if known is not None and known.optimum is not None:
+        marks["best"] = known.optimum
+    family = known.family if known and known.family else name
+    return Yardstick(name, family, budget, problem.maximize, marks["start"], marks["best"])
+
+
+def _check_start(job: Job) -> None:
+    """Refuse a method that cannot run on a problem, before anything is spent on the others."""
+    try:
+        job.start().stop()
+    except ValueError as error:
+        raise ValueError(f"{job.method_name} cannot run on {job.problem_name}: {error}") from error
+
+
+def _budget(name: str, problem: Problem, budget: float | None) -> float:
+    if budget is not None:
+        return checks.positive("budget", budget)
+    if not isinstance(problem, Benchmark):
+        raise ValueError(f"{name} has no budget of its own; give a budget")
+    return problem.budget
+
+
+def _named_problems(problems: Problems) -> dict[str, Problem]:
+    if isinstance(problems, Mapping):
+        pairs = [(str(name), problem) for name, problem in problems.items()]
+    else:
+        listed = (
+            problems
+            if isinstance(problems, Iterable) and not isinstance(problems, str)
+            else [problems]
+        )
+        found = [
+            each
+            for item in listed
+            for each in (built_in(item) if isinstance(item, str) else [item])
+        ]
+        pairs = [
+            (getattr(each, "name", None) or f"problem {i}", each) for i, each in enumerate(found, 1)
+        ]
+    for _, problem in pairs:
+        check_problem(problem)
+    _check_labels("problems", [name for name, _ in pairs])
+    return dict(pairs)
+
+
+def _named_methods(methods: Methods) -> dict[str, Solver]:
+    if isinstance(methods, Mapping):
+        pairs = [(str(label), resolve_method(method)) for label, method in methods.items()]
+    else:
+        listed = [methods] if isinstance(methods, str | Solver) else methods
+        pairs = [(describe_solver(solver), solver) for solver in map(resolve_method, listed)]
+    _check_labels("methods", [label for label, _ in pairs])
+    return dict(pairs)
+
+
+def _check_labels(argument: str, labels: list[str]) -> None:
+    if not labels:
+        raise ValueError(f"{argument} is empty; give at least one")
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"two {argument} are called {repeated[0]!r}; label them with a dict")

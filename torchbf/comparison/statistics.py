@@ -1,0 +1,50 @@
+"""Curves and intervals. Runs are the first axis of every array, and the unit of resampling."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[np.float64]
+
+RESAMPLES = 2000
+CONFIDENCE = 0.95
+
+
+class Band(NamedTuple):
+    """A mean over runs, with its 95% interval."""
+
+    mean: Array
+    lower: Array
+    upper: Array
+
+
+def in_force(costs: Sequence[float], values: Array, moments: Array) -> Array:
+    """The latest of `values` at each of `moments`. `costs` ascends from 0."""
+    return values[np.searchsorted(costs, moments, side="right") - 1]
+
+
+def first_reached(costs: Sequence[float], gaps: Array, tolerance: float) -> float:
+    """The first cost at which the gap is within `tolerance`; infinite if there is none."""
+    return next((cost for cost, gap in zip(costs, gaps, strict=True) if gap <= tolerance), math.inf)
+
+
+def bootstrap(samples: Array) -> Band:
+    """The mean of `[runs, ...]`, with a percentile bootstrap interval."""
+    runs = len(samples)
+    counts = np.random.default_rng(0).multinomial(runs, np.full(runs, 1 / runs), RESAMPLES)
+    means = np.tensordot(counts, samples, axes=1) / runs
+    lower, upper = np.quantile(means, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], axis=0)
+    return Band(samples.mean(axis=0), lower, upper)
+
+
+def t_interval(samples: Array) -> tuple[float, float]:
+    """Student's interval for the mean of `[runs]`. With few runs a bootstrap claims too much."""
+    from scipy.special import stdtrit
+
+    if (runs := len(samples)) < 2:
+        return -math.inf, math.inf
+    margin = stdtrit(runs - 1, (1 + CONFIDENCE) / 2) * samples.std(ddof=1) / math.sqrt(runs)
+    return float(samples.mean() - margin), float(samples.mean() + margin)

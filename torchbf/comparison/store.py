@@ -1,0 +1,91 @@
+"""A folder that keeps each finished run, so that a comparison can go on where it stopped."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import storage
+from ..identity import differences, digest
+from ..oracles import Request, read_output, simulate
+from ..problem import Fidelity, Problem
+from ..scaling import round_into_box
+from ..streams import Purpose, Stream
+from .runs import Job, Run
+
+FORMAT_VERSION = 1
+
+
+class Store:
+    """Holds a file for each run, and one for each thing whose settings the runs depend on."""
+
+    def __init__(self, folder: storage.PathLike) -> None:
+        self._folder = Path(folder)
+
+    def claim(self, subject: str, settings: Mapping[str, Any]) -> None:
+        """Record the settings of `subject`, or refuse if others are on record."""
+        stored = self.recall(f"settings of {subject}")
+        if stored is None:
+            self.note(f"settings of {subject}", settings)
+        elif changed := differences(stored, settings):
+            raise self._mismatch(subject, changed)
+
+    def claim_simulators(self, subject: str, problem: Problem) -> None:
+        """Refuse simulators that answer a fixed question differently than they did before."""
+        stored, current = self.recall(f"outputs of {subject}"), _probe(problem)
+        if stored is None:
+            # A simulator that does not repeat itself cannot be recognised this way.
+            again = _probe(problem)
+            self.note(
+                f"outputs of {subject}", {k: v for k, v in current.items() if again.get(k) == v}
+            )
+            return
+        for fidelity, before in stored.items():
+            if not math.isclose(before, now := current.get(fidelity, before), rel_tol=1e-6):
+                raise self._mismatch(subject, f"{fidelity} gave {before} at x0 and now gives {now}")
+
+    def note(self, topic: str, content: Mapping[str, Any]) -> None:
+        fields = {"topic": topic, "content": content}
+        storage.save(self._note_path(topic), "comparison-note", FORMAT_VERSION, fields)
+
+    def recall(self, topic: str) -> dict[str, Any] | None:
+        if not (path := self._note_path(topic)).exists():
+            return None
+        with storage.reading(path, "comparison-note", FORMAT_VERSION) as fields:
+            return dict(fields["content"])
+
+    def keep(self, run: Run) -> None:
+        path = self._run_path(run.problem, run.method, run.seed)
+        storage.save(path, "comparison-run", FORMAT_VERSION, run.to_stored())
+
+    def find(self, job: Job) -> Run | None:
+        if not (path := self._run_path(*job.key)).exists():
+            return None
+        with storage.reading(path, "comparison-run", FORMAT_VERSION) as fields:
+            return Run.from_stored(fields)
+
+    def _note_path(self, topic: str) -> Path:
+        return self._folder / "notes" / f"{digest(topic)}.json"
+
+    def _run_path(self, problem: str, method: str, seed: int) -> Path:
+        return self._folder / "runs" / f"{digest(problem, method, seed)}.json"
+
+    def _mismatch(self, subject: str, changed: str) -> ValueError:
+        return ValueError(
+            f"the runs in {self._folder} belong to other settings. For {subject}, {changed}. "
+            "Restore the settings, or give another store"
+        )
+
+
+def _probe(problem: Problem) -> dict[str, float]:
+    """One replication of each fidelity at `x0`, where that gives a number."""
+    stream, outputs = Stream(problem, 0, Purpose.EVALUATION), {}
+    fidelities: list[Fidelity] = ["high", "low"] if problem.low else ["high"]
+    for fidelity in fidelities:
+        x = round_into_box(problem, problem.x0)[None].to(problem.device)
+        output = simulate(problem, Request(fidelity, x, stream.take(np.arange(1))))
+        if math.isfinite(value := float(read_output(output, fidelity, 1))):
+            outputs[str(fidelity)] = value
+    return outputs
