@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import simulations, synthetic
+from . import simulations, synthetic, testbed
+from .pairs import PAIRS
 
 BUILDERS: dict[str, Callable[..., Benchmark]] = {
     "forrester": synthetic.forrester,
@@ -15,6 +17,7 @@ BUILDERS: dict[str, Callable[..., Benchmark]] = {
     "rosenbrock": synthetic.rosenbrock,
     "mm1": simulations.mm1,
     "inventory": simulations.inventory,
+    **{name: partial(testbed.build, name) for name in PAIRS},
 }
 
 

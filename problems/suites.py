@@ -6,10 +6,12 @@ from typing import Any
 from torchbf import Benchmark, checks
 
 from .catalogue import get
+from .noises import NOISES
+from .pairs import HELD_OUT, PAIRS
 
 SYNTHETIC = ("forrester", "branin", "colville", "rosenbrock")
 CORRELATIONS = (0.1, 0.5, 0.9)
-NOISES = (5, 10, 15)
+LEVELS = (5, 10, 15)
 
 Grid = list[tuple[str, dict[str, Any]]]
 
@@ -23,13 +25,15 @@ _QUEUES = _grid(("mm1",), arrival_rate=(1, 2, 3, 4, 5))
 _INVENTORIES = _grid(("inventory",), demand_mean=(25, 50, 100, 200, 400), lead_mean=(1, 3, 6, 9))
 
 SUITES: dict[str, Grid] = {
-    "synthetic": _grid(SYNTHETIC, correlation=CORRELATIONS, high_noise=NOISES, low_noise=NOISES),
+    "synthetic": _grid(SYNTHETIC, correlation=CORRELATIONS, high_noise=LEVELS, low_noise=LEVELS),
     "mm1": _QUEUES,
     "inventory": _INVENTORIES,
     "simulations": _QUEUES + _INVENTORIES,
     "crn": _grid(SYNTHETIC, correlation=CORRELATIONS),
     "indep": _grid(SYNTHETIC, correlation=CORRELATIONS, crn=(False,)),
     "des": _QUEUES + _grid(("inventory",), demand_mean=(25, 100, 400), lead_mean=(1, 6)),
+    "wide": _grid(tuple(name for name in PAIRS if name not in HELD_OUT), noise=tuple(NOISES)),
+    "held-out": _grid(HELD_OUT, noise=tuple(NOISES)),
 }
 
 
@@ -43,6 +47,7 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
 
     `synthetic` (108), `mm1` (5), `inventory` (20) and `simulations` (the last two) are the
     paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
+    `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
     """
     if name not in SUITES:
         raise checks.unknown_name("suite", name, SUITES)

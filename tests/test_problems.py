@@ -5,9 +5,12 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import tensor
+from scipy import optimize
 
 import torchbf
 from torchbf import problems
+from torchbf.problems.noises import NOISES
+from torchbf.problems.pairs import PAIRS
 
 
 def table(name):
@@ -91,3 +94,25 @@ def test_a_misspelling_gets_the_nearest_name():
         problems.get("brannin")
     with pytest.raises(ValueError, match="Did you mean 'arrival_rate'"):
         problems.get("mm1", arrival=2)
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_no_optimiser_beats_a_recorded_optimum(name):
+    problem = problems.get(name)
+    assert problem.true_mean(torch.stack([problem.x0, problem.x_best])).tolist() == [1, 0]
+
+    def gap(unit):
+        return float(
+            problem.true_mean(torch.lerp(problem.lower, problem.upper, tensor(unit))[None])
+        )
+
+    for x in (problem.x0, problem.x_best):
+        start = (x - problem.lower) / (problem.upper - problem.lower)
+        assert optimize.minimize(gap, start, bounds=[(0, 1)] * problem.dim).fun > -1e-8
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_each_kind_of_noise_has_the_recorded_mean(noise):
+    problem = problems.get("booth", noise=noise)
+    estimate = torchbf.evaluate(problem, [-2, 1], 20_000, seed=0)
+    assert abs(estimate.mean - problem.true_mean(tensor([[-2, 1]]))) < 3.5 * estimate.stderr < 0.02
