@@ -7,9 +7,9 @@ import torchbf
 
 
 def history(problem, budget=400, **settings):
-    return torchbf.minimize(problem, budget, method=torchbf.AstroBFDF(**settings), seed=0).history[
-        1:
-    ]
+    return torchbf.minimize(
+        problem, budget, method=torchbf.AstroBFDF(**settings), seed=0, validation=0
+    ).history[1:]
 
 
 def test_the_radii_and_the_correlation_constant_keep_their_limits():
@@ -52,7 +52,7 @@ def test_samples_grow_as_the_radius_shrinks():
 @pytest.mark.parametrize("crn", [True, False])
 def test_no_replication_is_paid_for_twice(crn):
     spy = Spy(bowl(crn=crn))
-    result = torchbf.minimize(spy.problem, 1500, method="astro-bfdf", seed=0)
+    result = torchbf.minimize(spy.problem, 1500, method="astro-bfdf", seed=0, validation=0)
     rows = [
         (name, *x, *xi)
         for name, points, inputs, _ in spy.calls
@@ -64,6 +64,6 @@ def test_no_replication_is_paid_for_twice(crn):
 
 def test_a_design_goes_out_in_one_call_and_astro_df_never_calls_low():
     spy = Spy(bowl())
-    torchbf.minimize(spy.problem, 100, method="astro-df", seed=0)
+    torchbf.minimize(spy.problem, 100, method="astro-df", seed=0, validation=0)
     assert [len(x.unique(dim=0)) for _, x, *_ in spy.calls[:3]] == [1, 4, 1]
     assert spy.rows("low") == 0

@@ -8,7 +8,7 @@ from helpers import Spy, bowl, height, high, low, tensor
 
 import torchbf
 
-pytestmark = pytest.mark.parametrize("method", ["astro-bfdf", "astro-df"])
+pytestmark = pytest.mark.parametrize("method", ["astro-bfdf-plus", "astro-bfdf", "astro-df"])
 MIDDLE = [0.3, 0.3]
 
 
@@ -41,6 +41,14 @@ CASES = {
     "failing region": (
         {"high": lambda x, xi: torch.where(x[:, 0] < 0.5, -torch.inf, high(x, xi))},
         [0.5, 0.3],
+    ),
+    "oblique failing region": (
+        {"high": lambda x, xi: high(x, xi).where(x.sum(dim=1) > 0.5, torch.nan)},
+        MIDDLE,
+    ),
+    "sporadic failures": (
+        {"high": lambda x, xi: high(x, xi).where(xi[:, 1] < 1.3, torch.nan)},
+        MIDDLE,
     ),
     "failures hide the bad draws": (
         {"high": lambda x, xi: high(x, xi).where((x[:, 1] > 0.25) | (xi[:, 0] < 0), torch.nan)},

@@ -59,7 +59,7 @@ def test_co_kriging_recovers_a_known_scale_factor(factor):
 
 def test_bfbo_closes_98_percent_of_the_gap_on_branin():
     problem = torchbf.problems.get("branin", correlation=0.9)
-    result = torchbf.minimize(problem, problem.budget, method="bfbo", seed=0)
+    result = torchbf.minimize(problem, problem.budget, method="bfbo", seed=0, validation=0)
     end, start = problem.true_mean(torch.stack([result.x, problem.x0])) - problem.optimum
     assert end / start <= 0.02
 
@@ -72,7 +72,7 @@ def test_the_model_and_the_acquisition_can_be_swapped():
         return UpperConfidenceBound(model, beta=1.0)
 
     method = baselines.BFBO(model=SingleTaskGP, acquisition=confidence_bound)
-    result = torchbf.minimize(bowl(), 150, method=method, seed=0)
+    result = torchbf.minimize(bowl(), 150, method=method, seed=0, validation=0)
     assert set(built) == {SingleTaskGP}
     assert height(result.x[None]) < 0.1
 
@@ -85,14 +85,16 @@ def test_failed_fits_and_singular_matrices_do_not_end_the_run(monkeypatch):
         raise NotPSDError
 
     monkeypatch.setattr(bayesian, "fit_gpytorch_mll", failing_fit)
-    result = torchbf.minimize(bowl(), 200, method=baselines.BFBO(acquisition=singular), seed=0)
+    result = torchbf.minimize(
+        bowl(), 200, method=baselines.BFBO(acquisition=singular), seed=0, validation=0
+    )
     assert result.status == "budget"
     assert result.nit > 8
 
 
 def test_bfbo_does_not_pay_for_short_runs_inside_long_ones():
     spy = Spy(bowl(both=lambda x, xi: (high(x, xi), low(x, xi))))
-    torchbf.minimize(spy.problem, 70, method="bfbo", seed=0)
+    torchbf.minimize(spy.problem, 70, method="bfbo", seed=0, validation=0)
     assert [(name, len(x)) for name, x, *_ in spy.calls[2:4]] == [("both", 10), ("low", 10)]
 
 
@@ -107,7 +109,7 @@ def skewed(x, xi=None):
 
 def test_adam_follows_torch_on_a_quadratic():
     problem = torchbf.Problem(skewed, x0=[3, -20])
-    result = torchbf.minimize(problem, 1000, method=baselines.Adam(lr=0.3), seed=0)
+    result = torchbf.minimize(problem, 1000, method=baselines.Adam(lr=0.3), seed=0, validation=0)
     x = problem.x0.clone().requires_grad_()
     adam = torch.optim.Adam([x], lr=0.3)
     assert result.nit > 20
@@ -120,7 +122,9 @@ def test_adam_follows_torch_on_a_quadratic():
 
 def test_bfsag_matches_a_plain_loop():
     spy = Spy(bowl(lower=-9, upper=[9, 30]))
-    result = torchbf.minimize(spy.problem, 600, method=baselines.BFSAG(lr=0.2), seed=0)
+    result = torchbf.minimize(
+        spy.problem, 600, method=baselines.BFSAG(lr=0.2), seed=0, validation=0
+    )
     x, table, calls = spy.problem.x0, {}, iter(spy.calls)
     for record in result.history[1:]:
         refreshed = []
@@ -141,7 +145,7 @@ def test_bfsag_matches_a_plain_loop():
 
 def test_cobyqa_visits_the_points_that_scipy_does():
     spy, visited = Spy(torchbf.Problem(skewed, x0=[3, -2], scale=1)), []
-    torchbf.minimize(spy.problem, 500, method="cobyqa", seed=0)
+    torchbf.minimize(spy.problem, 500, method="cobyqa", seed=0, validation=0)
     optimize.minimize(
         lambda x: visited.append(x.copy()) or float(skewed(tensor(x))), [3, -2], method="COBYQA"
     )
@@ -149,8 +153,8 @@ def test_cobyqa_visits_the_points_that_scipy_does():
 
 
 def test_a_paused_cobyqa_run_does_not_block_another():
-    paused = torchbf.Optimizer(bowl(), 50, method="cobyqa", seed=0)
-    other = torchbf.minimize(bowl(), 50, method="cobyqa", seed=0)
+    paused = torchbf.Optimizer(bowl(), 50, method="cobyqa", seed=0, validation=0)
+    other = torchbf.minimize(bowl(), 50, method="cobyqa", seed=0, validation=0)
     while not paused.done:
         request = paused.ask()
         paused.tell(high(request.x, request.xi))
@@ -159,7 +163,9 @@ def test_a_paused_cobyqa_run_does_not_block_another():
 
 @pytest.mark.parametrize("x0", [[0.9], [0.9, 0.1, 1.0]])
 def test_cma_finds_the_minimum(x0):
-    result = torchbf.minimize(bowl(x0=x0, lower=0, upper=1), 600, method="cma", seed=0)
+    result = torchbf.minimize(
+        bowl(x0=x0, lower=0, upper=1), 600, method="cma", seed=0, validation=0
+    )
     assert result.x.tolist() == pytest.approx([0.3] * len(x0), abs=0.02)
 
 

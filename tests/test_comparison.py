@@ -84,7 +84,7 @@ def test_the_bootstrap_interval_of_a_large_sample_is_the_normal_one():
 def test_each_run_is_that_of_minimize_and_is_judged_on_fresh_common_inputs():
     comparison = torchbf.compare(bowl(), **SETTINGS, seed=7, replications=50)
     for run in comparison.runs:
-        alone = torchbf.minimize(bowl(), 150, method=run.method, seed=run.seed)
+        alone = torchbf.minimize(bowl(), 150, method=run.method, seed=run.seed, validation=0)
         assert path_of(run.result) == path_of(alone)
         assert run.values[-1] == pytest.approx(torchbf.evaluate(bowl(), alone.x, 50, seed=7).mean)
     assert comparison.to_dataframe()["final_gap"].min() >= 0

@@ -20,7 +20,7 @@ def inputs_seen(problem, *queries):
             _ = yield query
 
     spy = Spy(problem)
-    torchbf.minimize(spy.problem, 1e6, method=Script(steps), seed=3)
+    torchbf.minimize(spy.problem, 1e6, method=Script(steps), seed=3, validation=0)
     return torch.cat([xi for _, _, xi, _ in spy.calls])[: sum(2 * q.count for q in queries)]
 
 

@@ -14,6 +14,7 @@ from .result import Record, Result, Status
 from .run import SimulatorError, minimize
 from .solver import Asking, Query, Solver, Stop, Task
 from .solvers.astro_bfdf import AstroBFDF
+from .solvers.astro_bfdf_plus import AstroBFDFPlus
 from .solvers.astro_df import AstroDF
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Asking",
     "AstroBFDF",
+    "AstroBFDFPlus",
     "AstroDF",
     "Benchmark",
     "Comparison",

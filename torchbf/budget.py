@@ -7,27 +7,31 @@ from .problem import Fidelity
 
 @dataclass
 class Budget:
-    """What a run may spend and has spent. A replication of `both` counts as one of `high`."""
+    """What a run may spend and has spent. A replication of `both` counts as one of `high`.
+
+    `reserved` high-fidelity replications are kept back from the solver, for validation.
+    """
 
     limit: float
     high_cost: float
     low_cost: float | None
+    reserved: int = 0
     n_high: int = 0
     n_low: int = 0
     n_failed: int = 0
 
     @property
     def spent(self) -> float:
-        return self.spent_after("high", 0)
+        return self._price(0, 0)
 
-    def spent_after(self, fidelity: Fidelity, rows: int) -> float:
-        """The total cost once `rows` more replications are paid for."""
-        # From the counts, so that rounding does not pile up over a long run.
+    @property
+    def remaining(self) -> float:
+        return self.limit - self._price(self.reserved, 0)
+
+    def needed_for(self, fidelity: Fidelity, rows: int) -> float:
+        """The least limit that allows `rows` more replications."""
         high, low = (0, rows) if fidelity == "low" else (rows, 0)
-        return (self.n_high + high) * self.high_cost + (self.n_low + low) * (self.low_cost or 0.0)
-
-    def affords(self, fidelity: Fidelity, rows: int) -> bool:
-        return self.spent_after(fidelity, rows) <= self.limit
+        return self._price(self.reserved + high, low)
 
     def charge(self, fidelity: Fidelity, rows: int, failed: int) -> None:
         if fidelity == "low":
@@ -35,3 +39,8 @@ class Budget:
         else:
             self.n_high += rows
         self.n_failed += failed
+
+    def _price(self, more_high: int, more_low: int) -> float:
+        # From the counts, so that rounding does not pile up over a long run.
+        low = (self.n_low + more_low) * (self.low_cost or 0.0)
+        return (self.n_high + more_high) * self.high_cost + low

@@ -14,6 +14,7 @@ from .problem import Benchmark
 from .registry import DEFAULT_METHOD, METHODS
 from .result import Result, Status
 from .run import SimulatorError, minimize
+from .validation import DEFAULT_VALIDATION
 
 EXIT_CODES = {Status.FAILED: 1, Status.ERROR: 1, Status.INTERRUPTED: 130}
 
@@ -47,6 +48,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--method", default=DEFAULT_METHOD, help="default: %(default)s")
     run.add_argument("--budget", type=float, help="default: the built-in problem's own")
     run.add_argument("--seed", type=int, help="default: drawn, and shown in the summary")
+    run.add_argument("--batch", type=int, default=1, help="rows that take the time of one")
+    run.add_argument("--validation", type=float, default=DEFAULT_VALIDATION, help="share kept back")
     run.add_argument("--out", type=Path, help="save the result here, as JSON")
     run.add_argument("--plot", type=Path, help="save the plot here (.png, .svg, .pdf)")
     run.set_defaults(command=_run)
@@ -85,7 +88,8 @@ def _run(options: argparse.Namespace, words: list[str]) -> int:
     _check_writable("--out", options.out)
     _check_picture("--plot", options.plot)
     try:
-        result = minimize(problem, budget, method=options.method, seed=options.seed)
+        passed = ("method", "seed", "batch", "validation")
+        result = minimize(problem, budget, **{name: getattr(options, name) for name in passed})
     except SimulatorError as error:
         traceback.print_exception(error.__cause__)
         result = error.result

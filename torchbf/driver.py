@@ -1,7 +1,9 @@
 """The driver: it stands between a solver and a simulator, and owns the budget."""
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Generator
+from contextlib import closing
 from typing import Any
 
 import torch
@@ -16,13 +18,16 @@ from .registry import DEFAULT_METHOD, resolve_method
 from .result import Diagnostic, Record, Result, Status
 from .sampling.moments import mean_and_stderr
 from .scaling import Scaling
-from .solver import Asking, Query, Solver, Stop, Task
+from .solver import Asking, Query, Solver, Stop, T, Task
 from .streams import Purpose, make_generator, resolve_seed
+from .validation import DEFAULT_VALIDATION, PREFERRED_ROWS, Validation, reserved_rows, validate
 
 Callback = Callable[[Record], object]
 
 # A simulator that fails half the time fails this often in a row once in a million runs.
 HOPELESS_FAILURES = 20
+
+OUT_OF_BUDGET = Stop(Status.BUDGET, "what is left of the budget cannot pay for the next step")
 
 
 class Optimizer:
@@ -45,6 +50,8 @@ class Optimizer:
         *,
         method: str | Solver = DEFAULT_METHOD,
         seed: int | None = None,
+        batch: int = 1,
+        validation: float = DEFAULT_VALIDATION,
         callback: Callback | None = None,
     ) -> None:
         check_problem(problem)
@@ -54,22 +61,28 @@ class Optimizer:
         self._budget = Budget(
             checks.positive("budget", budget), problem.high_cost, problem.low_cost
         )
+        batch = min(checks.whole("batch", batch), problem.max_batch or sys.maxsize)
+        self._validation_share = (
+            0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
+        )
+        self._budget.reserved = reserved_rows(self._budget.limit / problem.high_cost, validation)
         self._solver = resolve_method(method)
         self._seed = resolve_seed(seed)
         self._sign = -1.0 if problem.maximize else 1.0
         self._scaling = Scaling(problem)
-        self._layout = Layout(problem, self._scaling, self._seed)
+        self._layout = Layout(problem, self._scaling, self._seed, Purpose.SEARCH)
         self._history: list[Record] = []
         self._reported = 1
         self._start_values = torch.empty(0, dtype=torch.float64)
         self._any_success = False
         self._stop: Stop | None = None
+        self._validation: Validation | None = None
         self._asked = False
 
         generator = make_generator(self._seed, Purpose.SOLVER)
-        task = Task(problem, self._scaling, self._budget, generator, self._record)
+        task = Task(problem, self._scaling, self._budget, batch, generator, self._record)
         task.recommend(task.x0)
-        self._steps = self._solver.solve(task) if task.dim else _nothing_to_move(task)
+        self._steps = self._run(self._solver.solve(task) if task.dim else _nothing_to_move(task))
         self._advance(None)
 
     @property
@@ -119,10 +132,12 @@ class Optimizer:
         history = [Record(record, x=record.x.clone()) for record in self._history]
         history[0].update(fun=self._sign * fun, stderr=stderr)
         status, message = self._ending()
+        final = Validation(history[-1].fun, history[-1].stderr)
+        if self._validation is not None:
+            final = self._validation._replace(fun=self._sign * self._validation.fun)
         return Result(
             x=history[-1].x.clone(),
-            fun=history[-1].fun,
-            stderr=history[-1].stderr,
+            **final._asdict(),
             cost=self.cost,
             n_high=self._budget.n_high,
             n_low=self._budget.n_low,
@@ -137,40 +152,65 @@ class Optimizer:
             problem=self._problem.name,
         )
 
-    def _advance(self, answer: Tensor | None) -> None:
-        """Run the solver up to its next query that has rows, or to its end."""
-        while not self.done:
-            try:
-                query = next(self._steps) if answer is None else self._steps.send(answer)
-            except StopIteration as end:
-                self._stop = end.value
-            except BaseException as error:
-                self.stop(f"the solver was cut short by {error!r}", status_after(error))
-                raise
-            else:
-                self._rows = self._layout.rows(query)
-                if len(self._rows):
-                    self._check_affordable(self._rows)
-                    return
-                answer = self._rows.values()
+    def _run(self, search: Asking[Stop]) -> Generator[Rows, Tensor, Stop]:
+        """The whole run: the search, for as long as it can be paid for, then the validation."""
+        budget = self._budget
+        with closing(search):
+            stop = (yield from self._serve(search, self._layout)) or OUT_OF_BUDGET
+        # A search that ended early needs no more validation than its share.
+        used = (
+            budget.spent / budget.high_cost * self._validation_share / (1 - self._validation_share)
+        )
+        rows = budget.reserved
+        if stop is not OUT_OF_BUDGET:
+            rows = min(rows, max(PREFERRED_ROWS, math.ceil(used)))
+        budget.reserved = 0
+        if rows and self._any_success:
+            layout = Layout(self._problem, self._scaling, self._seed, Purpose.VALIDATION)
+            steps = validate(self._recommended, rows, self._problem.crn)
+            self._validation = yield from self._serve(steps, layout)
+        return stop
 
-    def _check_affordable(self, rows: Rows) -> None:
+    def _serve(self, steps: Asking[T], layout: Layout) -> Generator[Rows, Tensor, T | None]:
+        """Lay out each query of `steps` and pass its answer back. None if one is too dear."""
+        try:
+            rows = layout.rows(next(steps))
+            while self._affords(rows):
+                answer = (yield rows) if len(rows) else rows.values()
+                rows = layout.rows(steps.send(answer))
+        except StopIteration as end:
+            outcome: T = end.value
+            return outcome
+        return None
+
+    def _advance(self, answer: Tensor | None) -> None:
+        """Run on to the next rows, or to the end."""
+        if self.done:
+            return
+        try:
+            self._rows = next(self._steps) if answer is None else self._steps.send(answer)
+        except StopIteration as end:
+            self._stop = end.value
+        except BaseException as error:
+            self.stop(f"the solver was cut short by {error!r}", status_after(error))
+            raise
+
+    def _affords(self, rows: Rows) -> bool:
         if getattr(self._problem, rows.fidelity) is None:
             raise ValueError(f"{self._solver.name} needs a problem with {rows.fidelity}")
-        if self._budget.affords(rows.fidelity, len(rows)):
-            return
-        self.stop("what is left of the budget cannot pay for the next step", Status.BUDGET)
-        if self.cost == 0:
-            needed = self._budget.spent_after(rows.fidelity, len(rows))
+        needed = self._budget.needed_for(rows.fidelity, len(rows))
+        if needed > self._budget.limit and self.cost == 0:
             raise ValueError(
-                f"budget is too small: the first estimate of {self._solver.name} costs "
-                f"{needed:g}, and only {self._budget.limit:g} is there to spend; raise the budget"
+                f"budget is too small: the first estimate of {self._solver.name}, with any "
+                f"validation, costs {needed:g}; raise the budget from {self._budget.limit:g}"
             )
+        return needed <= self._budget.limit
 
     def _record(
         self, scaled: Tensor, fun: float, stderr: float, diagnostics: dict[str, Diagnostic]
     ) -> None:
-        x = self._scaling.to_user(scaled.detach()[None])[0].double()
+        self._recommended = scaled.detach().clone()
+        x = self._scaling.to_user(self._recommended[None])[0].double()
         fields = {
             "cost": self.cost,
             "x": x,

@@ -113,7 +113,7 @@ def estimate_mean(
         max_batch=problem.max_batch or ROWS_PER_CALL,
     )
     limit = sys.float_info.max if budget is None else budget
-    run = minimize(at_point, limit, method=solver, seed=seed, progress=False)
+    run = minimize(at_point, limit, method=solver, seed=seed, validation=0, progress=False)
     return Estimate(
         run.fun, run.stderr, confidence, run.cost, run.n_high, run.n_low, run.n_failed, run.seed
     )

@@ -14,9 +14,9 @@ from .streams import PrivatePositions, Purpose, Stream
 class Layout:
     """Pairs each replication of a query with its point and its random input."""
 
-    def __init__(self, problem: Problem, scaling: Scaling, seed: int) -> None:
+    def __init__(self, problem: Problem, scaling: Scaling, seed: int, purpose: Purpose) -> None:
         self._problem, self._scaling = problem, scaling
-        self._stream = Stream(problem, seed, Purpose.SEARCH)
+        self._stream = Stream(problem, seed, purpose)
         self._private = PrivatePositions()
 
     def rows(self, query: Query) -> "Rows":

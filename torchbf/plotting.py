@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
 
+STAGE_COLOURS = {"low path": ORANGE, "high path": BLUE, "scout": "#CC79A7", "pooled": GREEN}
+
 # The panels below the objective: label, scale, and the diagnostics that each shows if present.
 PANELS = [
     (
@@ -23,6 +25,7 @@ PANELS = [
         {"radius": ("trust region", BLUE), "low_radius": ("low-fidelity region", ORANGE)},
     ),
     ("correlation\nconstant", "linear", {"correlation": ("correlation constant", GREEN)}),
+    ("fidelities' noise\ncorrelation", "linear", {"noise_correlation": ("correlation", GREEN)}),
 ]
 
 
@@ -76,5 +79,10 @@ def _draw_objective(axis: Axes, history: DataFrame) -> None:
         if "step" in history and (taken := history["step"] == fidelity).any():
             label = f"step from the {fidelity}-fidelity model"
             axis.plot(cost[taken], fun[taken], marker, color=colour, markersize=5, label=label)
+    for stage, colour in STAGE_COLOURS.items():
+        if "stage" in history and (within := history["stage"] == stage).any():
+            axis.plot(
+                cost[within], fun[within], "o", color=colour, markersize=4, label=f"{stage} stage"
+            )
     axis.set_ylabel("objective")
     axis.legend(frameon=False, fontsize="small")

@@ -14,6 +14,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
+    "astro-bfdf-plus": Method(
+        "torchbf.solvers.astro_bfdf_plus", "AstroBFDFPlus", "learns the noise and the low fidelity"
+    ),
     "astro-bfdf": Method(
         "torchbf.solvers.astro_bfdf", "AstroBFDF", "bi-fidelity trust region, as published"
     ),
@@ -27,7 +30,7 @@ METHODS = {
     "cobyqa": Method("torchbf.baselines", "COBYQA", "SciPy's COBYQA on fixed replications"),
     "cma": Method("torchbf.baselines", "CMA", "CMA-ES, from the cma package"),
 }
-DEFAULT_METHOD = "astro-bfdf"
+DEFAULT_METHOD = "astro-bfdf-plus"
 
 
 def resolve_method(method: str | Solver) -> Solver:

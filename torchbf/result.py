@@ -65,6 +65,10 @@ class Result:
         history: Every recommendation, from `x0` at cost 0 on.
         budget: What the run was allowed to spend.
         problem: The problem's name.
+        gain: How much better the mean is at `x` than at `x0`; NaN without validation.
+        gain_stderr: The standard error of `gain`.
+        improved: Whether the gain is more than noise, by a one-sided t test at 2.5%; None
+            without validation.
     """
 
     x: Tensor
@@ -82,6 +86,9 @@ class Result:
     history: list[Record]
     budget: float
     problem: str | None
+    gain: float = math.nan
+    gain_stderr: float = math.nan
+    improved: bool | None = None
 
     def __repr__(self) -> str:
         shown = [f"{value:.6g}" for value in self.x.tolist()]
@@ -92,11 +99,18 @@ class Result:
             f"{self.method}{f' on {self.problem}' if self.problem else ''}, seed {self.seed}",
             f"  x       [{', '.join(shown)}]",
             f"  fun     {with_error(self.fun, self.stderr)}",
+            f"  gain    {self._gain_in_words()}",
             f"  cost    {self.cost:.10g} of {self.budget:.10g} "
             f"({self.n_high} high, {self.n_low} low{failed}) in {self.nit} iterations",
             f"  status  {self.status}: {self.message}",
         ]
         return "\n".join(lines)
+
+    def _gain_in_words(self) -> str:
+        if self.improved is None:
+            return "not validated"
+        verdict = "more than noise" if self.improved else "not shown to be more than noise"
+        return f"{with_error(self.gain, self.gain_stderr)} over x0: {verdict}"
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result as versioned JSON, atomically."""
@@ -134,6 +148,7 @@ def from_stored(fields: dict[str, Any]) -> Result:
         "status": Status(fields["status"]),
         "history": [Record(restore(record)) for record in fields["history"]],
         "problem": fields["problem"],
+        "improved": fields.get("improved"),
     }
     return Result(**restore(fields) | special)
 

@@ -10,6 +10,7 @@ from .problem import Problem
 from .registry import DEFAULT_METHOD
 from .result import Result, Status
 from .solver import Solver
+from .validation import DEFAULT_VALIDATION
 
 
 class SimulatorError(RuntimeError):
@@ -37,6 +38,8 @@ def minimize(
     *,
     method: str | Solver = DEFAULT_METHOD,
     seed: int | None = None,
+    batch: int = 1,
+    validation: float = DEFAULT_VALIDATION,
     callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -49,6 +52,11 @@ def minimize(
         budget: In the units of `problem.high_cost`: by default, high-fidelity replications.
         method: A name, or a configured solver such as `AstroBFDF(eta=0.2)`.
         seed: Fixes the whole run. A missing seed is drawn and recorded in the result.
+        batch: How many rows the simulator runs in about the time of one. The default method then
+            makes fewer, fuller calls. Each row is still charged.
+        validation: The share of the budget kept back to estimate `fun` and the gain over `x0` on
+            fresh replications: at least 16 of them, if a tenth of the budget allows. With 0,
+            `fun` is the search's own estimate, which tends to be too good.
         callback: Called with each new history record. Return True to stop.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
 
@@ -56,7 +64,15 @@ def minimize(
         SimulatorError: The simulator or the callback raised, or an output had the wrong shape.
             Its `result` holds the run so far.
     """
-    optimizer = Optimizer(problem, budget, method=method, seed=seed, callback=callback)
+    optimizer = Optimizer(
+        problem,
+        budget,
+        method=method,
+        seed=seed,
+        batch=batch,
+        validation=validation,
+        callback=callback,
+    )
     with progress_bar(budget, "budget", progress) as show:
         try:
             while not optimizer.done:

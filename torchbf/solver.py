@@ -64,6 +64,7 @@ class Task:
         high_cost: The cost of one high-fidelity replication.
         low_cost: The same for the low fidelity; None if there is none.
         has_both: Whether a query may ask for `both`.
+        batch: Rows that the simulator runs in the time of one.
         generator: The source of the solver's own random choices.
     """
 
@@ -72,6 +73,7 @@ class Task:
         problem: Problem,
         scaling: Scaling,
         budget: Budget,
+        batch: int,
         generator: torch.Generator,
         record: Callable[[Tensor, float, float, dict[str, Diagnostic]], None],
     ) -> None:
@@ -83,6 +85,7 @@ class Task:
         self.high_cost = problem.high_cost
         self.low_cost = None if problem.low is None else problem.low_cost
         self.has_both = problem.both is not None
+        self.batch = batch
         self.generator = generator
         self._scaling, self._budget, self._record = scaling, budget, record
 
@@ -93,7 +96,7 @@ class Task:
     @property
     def remaining(self) -> float:
         """What is left. A query that costs more ends the run, unanswered and unpaid."""
-        return self._budget.limit - self._budget.spent
+        return self._budget.remaining
 
     def resolution(self, x: Tensor) -> float:
         """The shortest step from `x` `[k]` that is not lost to rounding."""

@@ -27,6 +27,7 @@ class Purpose(IntEnum):
     SEARCH = 0
     SOLVER = 1
     EVALUATION = 2
+    VALIDATION = 3
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -43,7 +43,8 @@ def compare(
         problems: One or several, or a dict by label. A string names a built-in problem or, if
             there is none of that name, a suite.
         methods: Names or solvers, or a dict of them by label.
-        runs: Independent runs of each method. Run i has the seed `seed + i`.
+        runs: Independent runs of each method. Run i is that of `minimize` with the seed
+            `seed + i` and `validation=0`, since it is judged afterwards anyway.
         budget: For each run. By default each `Benchmark`'s own.
         seed: The first run's seed; it also fixes the inputs used for judging.
         replications: Fresh ones for judging each recommendation, where the true mean is not

@@ -89,7 +89,9 @@ class Job:
     protocol: Protocol
 
     def start(self) -> Optimizer:
-        return Optimizer(self.problem, self.budget, method=self.solver, seed=self.seed)
+        return Optimizer(
+            self.problem, self.budget, method=self.solver, seed=self.seed, validation=0
+        )
 
     def run(self) -> Run:
         """Search and judge. Whatever goes wrong becomes the run's status."""

@@ -10,12 +10,13 @@ from .. import checks
 from ..result import Diagnostic, Status
 from ..sampling.adaptive import Precision
 from ..sampling.moments import mean_and_variance
-from ..sampling.sampler import SAME_POINT, Sampler
+from ..sampling.sampler import Sampler
 from ..sampling.site import top_up
 from ..solver import Asking, Solver, Stop, Task
 from ..trust_region.design import Design, coordinate_design, reusing_design
+from ..trust_region.limits import UNBOUNDED_RADIUS, min_radius
 from ..trust_region.model import Quadratic, interpolate
-from ..trust_region.step import best_step
+from ..trust_region.step import best_point
 
 # κΔ0² in units of the objective's spread. Common inputs cancel most of the noise in the
 # differences that a step depends on, so they can do with far rougher means.
@@ -23,8 +24,6 @@ TOLERANCE_WITH_CRN = 10.0
 TOLERANCE_WITHOUT_CRN = 3.0
 # σ0 as a share of the standard deviation at x0.
 NOISE_FLOOR = 0.1
-# Δmax where the box sets no limit, in typical steps.
-UNBOUNDED_RADIUS = 1e6
 
 ROUNDED_AWAY = Stop(Status.CONVERGED, "the trust region has shrunk to rounding error")
 
@@ -101,8 +100,7 @@ class Search:
 
     @property
     def min_radius(self) -> float:
-        """Below this, design points differ from the centre by little more than rounding."""
-        return max(16 * self.task.resolution(self.centre.x), 256 * SAME_POINT)
+        return min_radius(self.task, self.centre.x)
 
     def precision(self, radius: float, points: int) -> Precision:
         """The sampling rule, variance <= κ²Δ⁴/λ, for a step that evaluates so many `points`."""
@@ -139,11 +137,7 @@ class Search:
         walls = walls[(walls != 0).sum(dim=1) == 1]
         lower = torch.where((walls < 0).any(dim=0), x, task.lower)
         upper = torch.where((walls > 0).any(dim=0), x, task.upper)
-        step = best_step(model, radius, lower - x, upper - x)
-        inside = (x + step).clamp(lower, upper)
-        return model, torch.where(
-            step <= lower - x, lower, torch.where(step >= upper - x, upper, inside)
-        )
+        return model, best_point(model, x, radius, lower, upper)
 
     def succeeds(self, model: Quadratic, candidate: Tensor, change: float) -> bool:
         """The acceptance test: enough of the predicted decrease, from a steep enough model."""

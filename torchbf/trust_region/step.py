@@ -16,6 +16,20 @@ MAX_FACES = 3**5
 SLACK = 1e-12
 
 
+def best_point(
+    model: Quadratic,
+    centre: Tensor,
+    radius: float,
+    lower: Tensor,
+    upper: Tensor,
+    max_faces: int = MAX_FACES,
+) -> Tensor:
+    """The point `[k]` that `best_step` leads to from `centre`; exactly on any bound it reaches."""
+    step = best_step(model, radius, lower - centre, upper - centre, max_faces)
+    point = torch.where(step <= lower - centre, lower, centre + step)
+    return torch.where(step >= upper - centre, upper, point).clamp(lower, upper)
+
+
 def best_step(
     model: Quadratic, radius: float, lower: Tensor, upper: Tensor, max_faces: int = MAX_FACES
 ) -> Tensor:

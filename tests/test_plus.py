@@ -1,0 +1,80 @@
+import statistics
+
+import pytest
+import torch
+from helpers import Spy, bowl, height, high, low, normals, path_of
+
+import torchbf
+from torchbf import problems
+
+
+def gap(problem, x):
+    end, start = problem.true_mean(torch.stack([x, problem.x0])) - problem.optimum
+    return float(end / start)
+
+
+def test_the_declaration_of_crn_changes_nothing_for_a_simulator_that_ignores_xi():
+    def run(crn):
+        own = torch.Generator().manual_seed(0)
+        problem = bowl(
+            high=lambda x, xi: high(x, normals(len(x), own)),
+            low=lambda x, xi: low(x, normals(len(x), own)),
+            crn=crn,
+        )
+        return torchbf.minimize(problem, 400, seed=0)
+
+    assert path_of(trusting := run(True)) == path_of(run(False))
+    assert height(trusting.x[None]) < 0.004
+
+
+def test_a_corrected_low_fidelity_leads_the_way_on_rosenbrock():
+    problem = problems.get("rosenbrock")
+    result = torchbf.minimize(problem, 4000, seed=0, callback=lambda r: gap(problem, r.x) < 0.01)
+    assert result.history[-1].stage == "low path"
+    assert result.cost < 400
+
+
+def test_a_second_opinion_leaves_the_basin_that_the_low_fidelity_led_to():
+    problem = problems.get("colville", correlation=0.9)
+    assert gap(problem, torchbf.minimize(problem, 1000, seed=0).x) < 0.001
+
+
+def test_the_region_stays_near_the_optimum_without_bounds():
+    problem = problems.get("mm1", arrival_rate=2)
+    for seed in range(3):
+        result = torchbf.minimize(problem, 200, seed=seed)
+        assert float(result.x) == pytest.approx(float(problem.x_best), abs=0.4)
+
+
+def test_rare_events_are_not_taken_for_a_simulator_without_noise():
+    problem = bowl(high=lambda x, xi: (xi[:, 0] > 2.5 - height(x)).double(), low=None)
+    assert torchbf.minimize(problem, 5000, seed=0).status == "budget"
+
+
+def test_a_wide_batch_gets_few_full_calls_of_distinct_rows():
+    narrow, wide = Spy(bowl(crn=False, low=None)), Spy(bowl(crn=False, low=None))
+    torchbf.minimize(narrow.problem, 8000, seed=0)
+    result = torchbf.minimize(wide.problem, 8000, seed=0, batch=500)
+    sizes = [len(torch.cat([x, xi], dim=1).unique(dim=0)) for _, x, xi, _ in wide.calls]
+    assert len(sizes) < len(narrow.calls) / 3
+    assert min(sizes[:-2]) > 450
+    assert height(result.x[None]) < 0.002
+
+
+def test_a_small_batch_fills_the_calls_of_the_path():
+    spy = Spy(problems.get("colville").replace(low=None))
+    torchbf.minimize(spy.problem, 100, seed=0, batch=4)
+    assert statistics.median(len(x) for _, x, *_ in spy.calls) == 4
+
+
+def test_the_model_does_not_grow_with_the_run(monkeypatch):
+    sizes, factorise = [], torch.linalg.cholesky_ex
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda m: sizes.append(len(m)) or factorise(m))
+    result = torchbf.minimize(bowl(crn=False), 100_000, seed=0)
+    assert result.nit * 5 > max(sizes)
+    assert max(sizes) == 124
+
+
+def test_too_many_variables_are_refused_at_once():
+    with pytest.raises(ValueError, match="up to 250 free variables, not 251"):
+        torchbf.minimize(torchbf.Problem(high, x0=[0] * 251), 1e6)

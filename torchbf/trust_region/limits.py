@@ -1,0 +1,15 @@
+"""How small and how large a trust region may get, in typical steps."""
+
+from torch import Tensor
+
+from ..solver import Task
+
+# Where the box sets no limit. It keeps a run on an unbounded objective finite.
+UNBOUNDED_RADIUS = 1e6
+# The root of float64's precision: near a minimum, shorter steps change f by rounding alone.
+SMALLEST_RADIUS = 2.0**-26
+
+
+def min_radius(task: Task, centre: Tensor) -> float:
+    """Below this, design points differ from `centre` by little more than rounding."""
+    return max(16 * task.resolution(centre), SMALLEST_RADIUS)
