@@ -53,15 +53,32 @@ class Lab:
         others = {k: m for k, m in methods.items() if k not in blind}
         twins = {str(problem.name): _high_only_twin(problem) for problem in problems}
         distinct = list({twin.name: twin for twin in twins.values()}.values())
-        whole = self.compare(store, problems, others, **options)
-        shared = self.compare("high-only", distinct, blind, **options).runs if blind else []
+        # With no other method, the cheapest one supplies the problems' yardsticks.
+        whole = self.compare(store, problems, others or {"bfsag": "bfsag"}, **options)
+        shared = (
+            self.compare(
+                f"high-only{'' if problems[0].crn else '-indep'}", distinct, blind, **options
+            ).runs
+            if blind
+            else []
+        )
         copies = [
             replace(run, problem=name)
             for name, twin in twins.items()
             for run in shared
             if run.problem == twin.name
         ]
-        return Comparison(whole.yardsticks.values(), [*whole.runs, *copies])
+        runs = [*(whole.runs if others else []), *copies]
+        runs.sort(key=lambda run: list(methods).index(run.method))
+        return Comparison(whole.yardsticks.values(), runs)
+
+    def score(self, suite: str, methods: Methods, runs: int = 20) -> Comparison:
+        """Judge a suite at 20 checkpoints; simulations on 4,000 common replications."""
+        if suite in ("crn", "indep"):
+            return self.compare_sharing(suite, self.suite(suite), methods, runs=runs)
+        return self.compare(
+            suite, self.suite(suite), methods, runs, checkpoints=20, replications=4000
+        )
 
     def suite(self, name: str, **parameters: Any) -> list[Benchmark]:
         """A suite; in quick mode, the first and last of its problems in few variables."""
@@ -77,6 +94,27 @@ def parameters_of(problem: Benchmark) -> dict[str, str]:
     """The parameters listed in a built-in problem's name."""
     listed = str(problem.name).partition("(")[2].rstrip(")")
     return dict(pair.split("=") for pair in listed.split(", ") if pair)
+
+
+def having(comparison: Comparison, *words: str) -> Comparison:
+    """The part of a comparison whose problems have all these words in their names."""
+    return comparison.select(n for n in comparison.problems if all(word in n for word in words))
+
+
+def interval(comparison: Comparison, method: str) -> str:
+    return "{:.3f} ({:.3f} to {:.3f})".format(*comparison.score(method))
+
+
+def print_scores(title: str, comparison: Comparison) -> None:
+    """Each method's score with its interval, then by family."""
+    families = dict.fromkeys(each.family for each in comparison.yardsticks.values())
+    parts = {family: having(comparison, family) for family in families}
+    table = comparison.table()
+    print(f"\n{title}")
+    for method in comparison.methods:
+        detail = ", ".join(f"{name} {part.score(method).mean:.2f}" for name, part in parts.items())
+        crashes = f"; {count} crashed" if (count := table.loc[method, "crashed"]) else ""
+        print(f"  {method:<18}{interval(comparison, method)}  {detail}{crashes}", flush=True)
 
 
 def show(title: str, comparison: Comparison) -> None:

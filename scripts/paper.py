@@ -3,7 +3,7 @@
 from functools import cache
 
 import torch
-from common import Lab, Methods, parameters_of, run_experiments, show
+from common import Lab, Methods, having, parameters_of, run_experiments, show
 from matplotlib.figure import Figure
 
 import torchbf
@@ -32,11 +32,6 @@ def synthetic(lab: Lab, low_cost: float) -> Comparison:
 @cache
 def simulated(lab: Lab) -> Comparison:
     return lab.compare("simulations", lab.suite("simulations"), METHODS, checkpoints=100)
-
-
-def having(comparison: Comparison, *words: str) -> Comparison:
-    """The part of a comparison whose problems have all these words in their names."""
-    return comparison.select(n for n in comparison.problems if all(word in n for word in words))
 
 
 def profile_figure(lab: Lab, name: str, parts: dict[str, Comparison]) -> None:
