@@ -54,7 +54,8 @@ def _growing(gap: Tensor, position: Tensor, z: Tensor) -> Tensor:
 
 def _heavy(gap: Tensor, position: Tensor, z: Tensor) -> Tensor:
     """Student's t with three degrees of freedom."""
-    return gap + LEVEL * z[:, 0] / z[:, 1:4].norm(dim=1)
+    spread: Tensor = z[:, 1:4].norm(dim=1)
+    return gap + LEVEL * z[:, 0] / spread
 
 
 def _chance(gap: Tensor) -> Tensor:

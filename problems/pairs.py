@@ -59,7 +59,10 @@ def _borehole(factor: float, offset: float) -> Function:
         drag = (
             2 * length * upper_flow / (log_ratio * well**2 * conduction) + upper_flow / lower_flow
         )
-        return factor * upper_flow * (upper_head - lower_head) / (log_ratio * (offset + drag))
+        rate: Tensor = (
+            factor * upper_flow * (upper_head - lower_head) / (log_ratio * (offset + drag))
+        )
+        return rate
 
     return flow
 

@@ -51,12 +51,13 @@ def build(
         return common, correlation * common + math.sqrt(1 - correlation**2) * own
 
     gap = as_gap(functions.high)
-    low_gap = {
+    choices: dict[str, Function] = {
         "own": as_gap(functions.low),
         "good": shifted(0.1),
         "misleading": shifted(1.5),
         "useless": lambda x: torch.sin(2 * position(x) + 1).mean(dim=1).square(),
-    }[low]
+    }
+    low_gap = choices[low]
     return Benchmark(
         lambda x, xi: kind.disturb(gap(x), position(x), xi[0]),
         lambda x, xi: kind.disturb(low_gap(x), position(x), xi[1]),

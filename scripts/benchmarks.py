@@ -65,6 +65,7 @@ def headline(lab: Lab) -> None:
 
     def solved(problem: Benchmark, record: Record) -> bool:
         assert problem.true_mean is not None
+        assert problem.optimum is not None
         end, start = problem.true_mean(torch.stack([record.x, problem.x0])) - problem.optimum
         return bool(end <= 0.01 * start) and record.cost <= problem.budget / 5
 

@@ -113,7 +113,7 @@ def print_scores(title: str, comparison: Comparison) -> None:
     print(f"\n{title}")
     for method in comparison.methods:
         detail = ", ".join(f"{name} {part.score(method).mean:.2f}" for name, part in parts.items())
-        crashes = f"; {count} crashed" if (count := table.loc[method, "crashed"]) else ""
+        crashes = f"; {count} crashed" if (count := table["crashed"][method]) else ""
         print(f"  {method:<18}{interval(comparison, method)}  {detail}{crashes}", flush=True)
 
 

@@ -61,6 +61,8 @@ def load_problem(name: str, words: Sequence[str]) -> Problem:
         raise ValueError(f"{file} is not Python source in UTF-8: {error}") from error
     if variable not in found:
         names = [key for key, value in found.items() if isinstance(value, Problem)]
+        if not names:
+            raise ValueError(f"{file} has no {variable!r}; assign a torchbf.Problem to that name")
         raise checks.unknown_name(f"problem in {file}:", variable, names)
     return _instantiate(name, found[variable], parameters)
 

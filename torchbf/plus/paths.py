@@ -58,7 +58,7 @@ class Paths:
         working: list[tuple[int, float]] = []
         while (missing := 2 - len(working)) > 0:
             values = yield Query("high", self.centre[None], missing, self.next_input)
-            for number, value in enumerate(values.split(1), self.next_input):
+            for number, value in enumerate(values[:, None], self.next_input):
                 if value.isfinite():
                     working.append((number, float(value)))
                     self._log.append(Observations.of(self.centre[None], value, number, 1))

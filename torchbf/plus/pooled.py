@@ -29,6 +29,8 @@ class PooledModel:
         weights: Of the kernels, in the order of `kernels`, in units of `unit` squared.
     """
 
+    _duals: Tensor
+
     def __init__(
         self,
         data: Observations,
@@ -39,7 +41,7 @@ class PooledModel:
         self.data, self._frame = data, frame
         self._features = features = kernels.describe(frame, data.points)
         self._level = float(data.means[features.norms.argmin()])
-        self.unit = _local_spread(data, features) or (earlier.unit if earlier else 1.0)
+        self.unit: float = _local_spread(data, features) or (earlier.unit if earlier else 1.0)
         self._values = (data.means - self._level) / self.unit
         self._priors = kernels.prior_weights(frame)
         self.weights: Tensor = self._priors.clone()

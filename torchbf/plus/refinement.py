@@ -161,7 +161,8 @@ class Refinement:
         mean, covariance = self.model.posterior(points)
         safe = ~self._near_failure(points)
         # The box can fold several candidates onto one point.
-        repeats = (torch.cdist(*[frame.local(points[:pool])] * 2) < 1e-5).tril(-1).any(dim=1)
+        local = frame.local(points[:pool])
+        repeats = (torch.cdist(local, local) < 1e-5).tril(-1).any(dim=1)
         noise = self.model.noise(points[:pool], self.batches.worth(sizes))
         weights = exploration.stakes(mean, covariance) * safe
         chosen = exploration.most_informative(
