@@ -181,7 +181,8 @@ class _Surrogate:
             return
         try:
             fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), max_attempts=2)
-        except NUMERICAL_TROUBLE:
+        # A prior raises ValueError when a trial step underflows a parameter out of its support.
+        except (*NUMERICAL_TROUBLE, ValueError):
             model.load_state_dict(self._parameters, strict=False)
         else:
             self._parameters = {name: p.detach().clone() for name, p in model.named_parameters()}

@@ -77,9 +77,10 @@ def test_the_model_and_the_acquisition_can_be_swapped():
     assert height(result.x[None]) < 0.1
 
 
-def test_failed_fits_and_singular_matrices_do_not_end_the_run(monkeypatch):
+@pytest.mark.parametrize("failure", [ModelFittingError, ValueError])
+def test_failed_fits_and_singular_matrices_do_not_end_the_run(monkeypatch, failure):
     def failing_fit(*_, **__):
-        raise ModelFittingError
+        raise failure
 
     def singular(model, best):
         raise NotPSDError
