@@ -75,9 +75,11 @@ def ablation(lab: Lab) -> None:
     lab = replace(lab, workers=1)  # A patch does not reach other processes.
     for part, (removal, chosen) in PARTS.items():
         label = f"without {part}"
-        whole = lab.compare("ablation", chosen, {"whole": "astro-bfdf-plus"}, checkpoints=20)
+        whole = lab.compare("ablation", chosen, {"whole": "astro-bfdf-plus"}, 10, checkpoints=20)
         with removal:
-            reduced = lab.compare("ablation", chosen, {label: "astro-bfdf-plus"}, checkpoints=20)
+            reduced = lab.compare(
+                "ablation", chosen, {label: "astro-bfdf-plus"}, 10, checkpoints=20
+            )
         both = Comparison(whole.yardsticks.values(), whole.runs + reduced.runs)
         crashes = both.table()["crashed"].sum()
         print(

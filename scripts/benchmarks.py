@@ -53,9 +53,9 @@ def held_out(lab: Lab) -> None:
 
 
 def bayesian(lab: Lab) -> None:
-    """`bfbo` takes some twenty times as long as the rest, so it gets three seeds."""
+    """`bfbo` takes some twenty times as long as the rest, so it gets two seeds."""
     small = [problem for problem in lab.suite("held-out") if problem.dim <= 6]
-    comparison = lab.compare("held-out", small, {"bfbo": "bfbo", **PLUS}, 3, checkpoints=20)
+    comparison = lab.compare("held-out", small, {"bfbo": "bfbo", **PLUS}, 2, checkpoints=20)
     print_scores("held-out, up to 6 variables", comparison)
     print(comparison.versus(DEFAULT, "bfbo"), comparison, sep="\n")
 
@@ -131,7 +131,7 @@ def declaration(lab: Lab) -> None:
             )
             return values
 
-        suite = [p for p in lab.suite("crn") if p.dim <= 4 and "0.1" not in str(p.name)]
+        suite = [p for p in lab.suite("crn") if p.dim <= 4 and "0.1" in str(p.name)]
         suite = [
             p.replace(high=partial(deaf, p, "high"), low=partial(deaf, p, "low"), crn=crn)
             for p in suite
@@ -141,19 +141,16 @@ def declaration(lab: Lab) -> None:
 
 def coverage(lab: Lab) -> None:
     """How often `fun` ± 2 `stderr` holds the true mean, with the default validation."""
-    names = HELD_OUT[:1] if lab.quick else ("himmelblau", "hartmann6")
-    held = np.zeros((2 if lab.quick else 20, len(NOISES), len(names)))
-    for seed, kind, name in np.ndindex(held.shape):
-        problem = problems.get(names[name], noise=NOISES[kind])
+    held = np.zeros((2 if lab.quick else 20, len(NOISES)))
+    for seed, kind in np.ndindex(held.shape):
+        problem = problems.get("himmelblau", noise=NOISES[kind])
         # A seed of its own for each run, or all would validate on the same inputs.
         result = torchbf.minimize(
-            problem, problem.budget, seed=12 * seed + 2 * kind + name, progress=False
+            problem, problem.budget, seed=len(NOISES) * seed + kind, progress=False
         )
-        held[seed, kind, name] = (
-            abs(result.fun - problem.true_mean(result.x[None])) <= 2 * result.stderr
-        )
-    print("Coverage: {:.1%} ({:.1%} to {:.1%})".format(*bootstrap(held.mean(axis=(1, 2)))))
-    print(dict(zip(NOISES, held.mean(axis=(0, 2)).round(3).tolist(), strict=True)))
+        held[seed, kind] = abs(result.fun - problem.true_mean(result.x[None])) <= 2 * result.stderr
+    print("Coverage: {:.1%} ({:.1%} to {:.1%})".format(*bootstrap(held.mean(axis=1))))
+    print(dict(zip(NOISES, held.mean(axis=0).round(3).tolist(), strict=True)))
 
 
 if __name__ == "__main__":

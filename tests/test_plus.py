@@ -46,6 +46,16 @@ def test_the_region_stays_near_the_optimum_without_bounds():
         assert float(result.x) == pytest.approx(float(problem.x_best), abs=0.4)
 
 
+def test_the_centre_does_not_jump_to_a_far_point_that_the_model_misfits():
+    def tandem(x, xi):
+        return (1 / (x - 1) * (1 + 0.3 * xi) + x * x.new_tensor([1, 0.25])).sum(dim=1)
+
+    problem = bowl(high=tandem, low=None, x0=[4, 1.5], lower=1.1, upper=6)
+    for seed in range(4):
+        late = [r.x for r in torchbf.minimize(problem, 200, seed=seed).history if r.cost > 80]
+        assert (torch.stack(late) - torch.tensor([2, 3])).abs().max() < 0.8
+
+
 def test_rare_events_are_not_taken_for_a_simulator_without_noise():
     problem = bowl(high=lambda x, xi: (xi[:, 0] > 2.5 - height(x)).double(), low=None)
     assert torchbf.minimize(problem, 5000, seed=0).status == "budget"

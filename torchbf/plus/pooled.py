@@ -98,6 +98,11 @@ class PooledModel:
         covariance.diagonal().add_(self.weights[-len(diagonal) :] @ diagonal)
         return self.unit**2 * covariance
 
+    def misfit(self, points: Tensor) -> Tensor:
+        """How wrong the mean may be at `points` `[p, k]` because of their distance, `[p]`."""
+        norms = kernels.describe(self._frame, points).norms
+        return self.unit * (self.weights[NOISES.stop] * norms**3).sqrt()
+
     def expansion(self, x: Tensor) -> Quadratic:
         """The mean's gradient and Hessian at `x` `[k]`, by the problem's scaled variables."""
         local = kernels.expand(self._frame, self._features, self.weights, self._duals, x)

@@ -108,7 +108,11 @@ class Refinement:
             points = torch.cat([frame.centre[None], x[None], line, others])
             mean, covariance = self.model.posterior(points)
             risky = self._near_failure(points)
-            best = int((mean + CAUTION * doubts(covariance)).masked_fill(risky, math.inf).argmin())
+            # Beyond its reach the model extrapolates, and may ignore what was seen there.
+            far = frame.local(points).norm(dim=1) > 1.01 * REACH
+            doubt = doubts(covariance)
+            margin = torch.where(far, doubt + 2 * self.model.misfit(points), CAUTION * doubt)
+            best = int((mean + margin).masked_fill(risky, math.inf).argmin())
             x, others = points[best], others[:0]
             if best <= 1:
                 break
