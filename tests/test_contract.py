@@ -79,6 +79,25 @@ def test_one_seed_gives_one_run_by_minimize_or_ask_tell_and_global_state_is_unto
     assert str(optimizer.result()) == str(result)
 
 
+def test_a_run_cut_off_anywhere_resumes_to_the_same_result(method, tmp_path):
+    def run(path):
+        spy = Spy(bowl())
+        return torchbf.minimize(
+            spy.problem, BUDGET, method=method, seed=3, checkpoint=path
+        ), spy.calls
+
+    whole, calls = run(tmp_path / "whole")
+    journal = (tmp_path / "whole").read_bytes()
+    for cut in np.linspace(0, len(journal), 3 if method.name in SETTINGS else 7)[1:].astype(int):
+        (tmp_path / "cut").write_bytes(journal[:cut])
+        resumed, new_calls = run(tmp_path / "cut")
+        assert (str(resumed), path_of(resumed)) == (str(whole), path_of(whole))
+        assert len(new_calls) == len(calls) - journal[: journal.rfind(b"\n", 0, cut) + 1].count(
+            b'{"rows"'
+        )
+        assert (tmp_path / "cut").read_bytes() == journal
+
+
 def test_failed_outputs_are_counted_and_survived(method):
     spy = Spy(bowl(high=flaky))
     result = torchbf.minimize(spy.problem, BUDGET, method=method, seed=1)

@@ -4,8 +4,12 @@ import importlib
 from typing import Any
 
 from . import checks
+from .adapters.rows import rowwise
+from .adapters.space import Space
+from .checkpoint import read_checkpoint
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
+from .diagnosis import Diagnosis, check
 from .driver import Optimizer
 from .evaluation import Estimate, estimate_mean, evaluate
 from .oracles import Request
@@ -26,6 +30,7 @@ __all__ = [
     "AstroDF",
     "Benchmark",
     "Comparison",
+    "Diagnosis",
     "Estimate",
     "Optimizer",
     "Problem",
@@ -35,15 +40,19 @@ __all__ = [
     "Result",
     "SimulatorError",
     "Solver",
+    "Space",
     "Status",
     "Stop",
     "Task",
     "Verdict",
+    "check",
     "checks",
     "compare",
     "estimate_mean",
     "evaluate",
     "minimize",
+    "read_checkpoint",
+    "rowwise",
 ]
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from .problem import Fidelity
 
 
@@ -33,12 +35,14 @@ class Budget:
         high, low = (0, rows) if fidelity == "low" else (rows, 0)
         return self._price(self.reserved + high, low)
 
-    def charge(self, fidelity: Fidelity, rows: int, failed: int) -> None:
+    def charge(self, fidelity: Fidelity, values: Tensor) -> None:
+        """Pay for the rows of `values`, in which NaN marks a failure."""
+        rows = len(values)
         if fidelity == "low":
             self.n_low += rows
         else:
             self.n_high += rows
-        self.n_failed += failed
+        self.n_failed += int(values.isnan().reshape(rows, -1).any(dim=1).sum())
 
     def _price(self, more_high: int, more_low: int) -> float:
         # From the counts, so that rounding does not pile up over a long run.

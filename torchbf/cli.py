@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .comparison.outcome import Comparison
 from .comparison.runner import compare
+from .diagnosis import check
 from .loading import library, load_problem, load_problems
 from .problem import Benchmark
 from .registry import DEFAULT_METHOD, METHODS
@@ -16,7 +17,7 @@ from .result import Result, Status
 from .run import SimulatorError, minimize
 from .validation import DEFAULT_VALIDATION
 
-EXIT_CODES = {Status.FAILED: 1, Status.ERROR: 1, Status.INTERRUPTED: 130}
+EXIT_CODES = {Status.FAILED: 1, Status.ERROR: 1, Status.DIVERGED: 1, Status.INTERRUPTED: 130}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -50,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--seed", type=int, help="default: drawn, and shown in the summary")
     run.add_argument("--batch", type=int, default=1, help="rows that take the time of one")
     run.add_argument("--validation", type=float, default=DEFAULT_VALIDATION, help="share kept back")
+    run.add_argument("--checkpoint", type=Path, help="record each answer here, and resume from it")
     run.add_argument("--out", type=Path, help="save the result here, as JSON")
     run.add_argument("--plot", type=Path, help="save the plot here (.png, .svg, .pdf)")
     run.set_defaults(command=_run)
@@ -74,6 +76,13 @@ def _parser() -> argparse.ArgumentParser:
     versus.add_argument("--report", type=Path, help="save an HTML report here")
     versus.set_defaults(command=_compare)
 
+    examine = commands.add_parser("check", help="test a simulator, and its low fidelity's worth")
+    examine.add_argument("problem", help="as for run")
+    examine.add_argument("words", nargs="*", metavar="NAME=VALUE", help="the problem's parameters")
+    examine.add_argument("--budget", type=float, help="default: 90 replications of each fidelity")
+    examine.add_argument("--seed", type=int, help="default: drawn")
+    examine.set_defaults(command=_check)
+
     commands.add_parser("list", help="show problems and methods").set_defaults(command=_list)
     return parser
 
@@ -88,7 +97,7 @@ def _run(options: argparse.Namespace, words: list[str]) -> int:
     _check_writable("--out", options.out)
     _check_picture("--plot", options.plot)
     try:
-        passed = ("method", "seed", "batch", "validation")
+        passed = ("method", "seed", "batch", "validation", "checkpoint")
         result = minimize(problem, budget, **{name: getattr(options, name) for name in passed})
     except SimulatorError as error:
         traceback.print_exception(error.__cause__)
@@ -123,6 +132,11 @@ def _compare(options: argparse.Namespace, words: list[str]) -> int:
             save(comparison, path)
     leader, *others = comparison.table().sort_values("score", ascending=False).index
     print(comparison, "", *(comparison.versus(leader, other) for other in others), sep="\n")
+    return 0
+
+
+def _check(options: argparse.Namespace, words: list[str]) -> int:
+    print(check(load_problem(options.problem, words), options.budget, options.seed))
     return 0
 
 

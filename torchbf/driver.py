@@ -2,8 +2,8 @@
 
 import math
 import sys
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,16 +11,19 @@ from torch import Tensor
 
 from . import checks
 from .budget import Budget
+from .checkpoint import Checkpoint, Payment
+from .history import History
+from .identity import describe_problem, describe_solver
 from .layout import Layout, Rows
-from .oracles import Request, read_output
+from .oracles import Request, output_precision, read_output, simulate
 from .problem import Problem, check_problem
 from .registry import DEFAULT_METHOD, resolve_method
-from .result import Diagnostic, Record, Result, Status
-from .sampling.moments import mean_and_stderr
+from .result import Record, Result, Status
 from .scaling import Scaling
 from .solver import Asking, Query, Solver, Stop, T, Task
+from .storage import PathLike
 from .streams import Purpose, make_generator, resolve_seed
-from .validation import DEFAULT_VALIDATION, PREFERRED_ROWS, Validation, reserved_rows, validate
+from .validation import DEFAULT_VALIDATION, Validation, reserved_rows, rows_after, validate
 
 Callback = Callable[[Record], object]
 
@@ -28,12 +31,18 @@ Callback = Callable[[Record], object]
 HOPELESS_FAILURES = 20
 
 OUT_OF_BUDGET = Stop(Status.BUDGET, "what is left of the budget cannot pay for the next step")
+DIVERGED = (
+    "the replay asked for other rows than the checkpoint holds, as it may after an upgrade or on "
+    "another machine; x is the last stored recommendation, and read_checkpoint has every value. "
+    "To go on, start from x with a new checkpoint"
+)
 
 
 class Optimizer:
     """A run that the caller drives: `ask` for rows, simulate them anywhere, `tell` the values.
 
-    Takes the arguments of `minimize`, and gives the same result.
+    Takes the arguments of `minimize`, and gives the same result. A checkpoint stays locked until
+    the run ends or `stop` is called.
 
     Example:
         >>> optimizer = Optimizer(problem, budget=1000, seed=0)
@@ -53,37 +62,35 @@ class Optimizer:
         batch: int = 1,
         validation: float = DEFAULT_VALIDATION,
         callback: Callback | None = None,
+        checkpoint: PathLike | None = None,
     ) -> None:
         check_problem(problem)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one record, not {callback!r}")
+        budget, batch = checks.positive("budget", budget), checks.whole("batch", batch)
+        self._share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
         self._problem, self._callback = problem, callback
-        self._budget = Budget(
-            checks.positive("budget", budget), problem.high_cost, problem.low_cost
-        )
-        batch = min(checks.whole("batch", batch), problem.max_batch or sys.maxsize)
-        self._validation_share = (
-            0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
-        )
-        self._budget.reserved = reserved_rows(self._budget.limit / problem.high_cost, validation)
-        self._solver = resolve_method(method)
-        self._seed = resolve_seed(seed)
+        self._solver, self._seed = resolve_method(method), resolve_seed(seed)
         self._sign = -1.0 if problem.maximize else 1.0
-        self._scaling = Scaling(problem)
-        self._layout = Layout(problem, self._scaling, self._seed, Purpose.SEARCH)
-        self._history: list[Record] = []
-        self._reported = 1
-        self._start_values = torch.empty(0, dtype=torch.float64)
-        self._any_success = False
+        self._max_rows = problem.max_batch or sys.maxsize
         self._stop: Stop | None = None
         self._validation: Validation | None = None
-        self._asked = False
+        self._asked, self._reported = False, 1
 
-        generator = make_generator(self._seed, Purpose.SOLVER)
-        task = Task(problem, self._scaling, self._budget, batch, generator, self._record)
-        task.recommend(task.x0)
-        self._steps = self._run(self._solver.solve(task) if task.dim else _nothing_to_move(task))
-        self._advance(None)
+        self._checkpoint: Checkpoint | None = None
+        if checkpoint is not None:
+            settings = {
+                "method": describe_solver(self._solver),
+                "batch": batch,
+                "validation": self._share,
+            }
+            settings |= describe_problem(problem)
+            self._checkpoint = Checkpoint(checkpoint, settings, self._seed, seed is None, budget)
+            self._seed, budget = self._checkpoint.seed, self._checkpoint.first_budget
+        with self._working():
+            self._begin(budget, batch)
+            if self._checkpoint is not None:
+                self._replay(self._checkpoint)
 
     @property
     def done(self) -> bool:
@@ -100,7 +107,7 @@ class Optimizer:
         if self.done:
             raise RuntimeError("the run has ended: check done before ask(), and call result()")
         self._asked = True
-        return self._rows.request()
+        return self._rows.request(self._request_size)
 
     def tell(self, values: Any) -> None:
         """Answer the last request with `[m]` values, or with a pair of them for `both`.
@@ -109,70 +116,103 @@ class Optimizer:
         """
         if self.done or not self._asked:
             raise RuntimeError("there is no open request: call ask() before each tell()")
-        rows = self._rows
-        answer = read_output(values, rows.fidelity, rows.pending)
-        failed = int(answer.isnan().reshape(len(answer), -1).any(dim=1).sum())
-        self._budget.charge(rows.fidelity, len(answer), failed)
-        self._asked = False
-        rows.answer(self._sign * answer)
-        if not rows.pending:
-            self._watch_start(rows)
-            self._advance(rows.values())
-            self._report()
+        answer = read_output(values, self._rows.fidelity, self._request_size)
+        self._asked, precision = False, output_precision(values)
+        with self._working():
+            if self._checkpoint is not None:
+                self._checkpoint.add_payment(
+                    Payment(self._rows.describe(len(answer)), answer, precision)
+                )
+            self._accept(answer, precision)
+            fresh = self._fresh_records()
+        if self._callback is not None and any(map(self._callback, fresh)):
+            self.stop("the callback asked to stop")
+
+    def step(self) -> None:
+        """Answer a request with the problem's simulator, or halve it if memory is short."""
+        try:
+            values = simulate(self._problem, self.ask())
+        except (torch.cuda.OutOfMemoryError, MemoryError):
+            if self._request_size == 1:
+                raise
+            self._max_rows = self._request_size // 2
+        else:
+            self.tell(values)
 
     def stop(self, message: str = "stopped by the caller", status: Status = Status.STOPPED) -> None:
         """End the run now. Does nothing if it has ended already."""
         if not self.done:
             self._stop = Stop(status, message)
             self._steps.close()
+        if self._checkpoint is not None:
+            self._checkpoint.close()
 
     def result(self) -> Result:
         """The result so far; final once `done`."""
-        fun, stderr = mean_and_stderr(self._start_values)
-        history = [Record(record, x=record.x.clone()) for record in self._history]
-        history[0].update(fun=self._sign * fun, stderr=stderr)
-        status, message = self._ending()
+        history, budget = self._history.copies(), self._budget
         final = Validation(history[-1].fun, history[-1].stderr)
         if self._validation is not None:
             final = self._validation._replace(fun=self._sign * self._validation.fun)
         return Result(
             x=history[-1].x.clone(),
             **final._asdict(),
-            cost=self.cost,
-            n_high=self._budget.n_high,
-            n_low=self._budget.n_low,
-            n_failed=self._budget.n_failed,
+            **self._ending()._asdict(),
+            cost=budget.spent,
+            n_high=budget.n_high,
+            n_low=budget.n_low,
+            n_failed=budget.n_failed,
             nit=len(history) - 1,
-            status=status,
-            message=message,
             method=self._solver.name,
             seed=self._seed,
             history=history,
-            budget=self._budget.limit,
+            budget=budget.limit,
             problem=self._problem.name,
         )
 
-    def _run(self, search: Asking[Stop]) -> Generator[Rows, Tensor, Stop]:
+    @property
+    def _request_size(self) -> int:
+        return min(self._rows.unanswered, self._max_rows)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Keep the solver's algebra on the CPU, and release the checkpoint once the run is over."""
+        try:
+            with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+                yield
+        except BaseException as error:
+            status = Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR
+            self._stop = self._stop or Stop(status, f"cut short by {error!r}")
+            raise
+        finally:
+            if self.done:
+                self.stop()
+
+    def _begin(self, limit: float, batch: int) -> None:
+        problem, self._scaling = self._problem, Scaling(self._problem)
+        reserved = reserved_rows(limit / problem.high_cost, self._share)
+        self._budget = Budget(limit, problem.high_cost, problem.low_cost, reserved)
+        self._history = History(self._scaling, self._budget, self._sign)
+        generator = make_generator(self._seed, Purpose.SOLVER)
+        self._task = Task(problem, self._scaling, self._budget, batch, generator, self._history.add)
+        self._steps = self._run()
+        self._advance(None)
+
+    def _run(self) -> Generator[Rows, Tensor, Stop]:
         """The whole run: the search, for as long as it can be paid for, then the validation."""
-        budget = self._budget
-        with closing(search):
-            stop = (yield from self._serve(search, self._layout)) or OUT_OF_BUDGET
-        # A search that ended early needs no more validation than its share.
-        used = (
-            budget.spent / budget.high_cost * self._validation_share / (1 - self._validation_share)
-        )
-        rows = budget.reserved
+        task, budget = self._task, self._budget
+        with closing(self._solver.solve(task) if task.dim else _nothing_to_move(task)) as search:
+            stop = (yield from self._serve(search, Purpose.SEARCH)) or OUT_OF_BUDGET
+        rows, budget.reserved = budget.reserved, 0
         if stop is not OUT_OF_BUDGET:
-            rows = min(rows, max(PREFERRED_ROWS, math.ceil(used)))
-        budget.reserved = 0
-        if rows and self._any_success:
-            layout = Layout(self._problem, self._scaling, self._seed, Purpose.VALIDATION)
-            steps = validate(self._recommended, rows, self._problem.crn)
-            self._validation = yield from self._serve(steps, layout)
+            rows = min(rows, rows_after(budget.spent / budget.high_cost, self._share))
+        if rows and self._history.any_success:
+            steps = validate(self._history.latest, rows, task.crn)
+            self._validation = yield from self._serve(steps, Purpose.VALIDATION)
         return stop
 
-    def _serve(self, steps: Asking[T], layout: Layout) -> Generator[Rows, Tensor, T | None]:
+    def _serve(self, steps: Asking[T], purpose: Purpose) -> Generator[Rows, Tensor, T | None]:
         """Lay out each query of `steps` and pass its answer back. None if one is too dear."""
+        layout = Layout(self._problem, self._scaling, self._seed, purpose)
         try:
             rows = layout.rows(next(steps))
             while self._affords(rows):
@@ -183,21 +223,10 @@ class Optimizer:
             return outcome
         return None
 
-    def _advance(self, answer: Tensor | None) -> None:
-        """Run on to the next rows, or to the end."""
-        if self.done:
-            return
-        try:
-            self._rows = next(self._steps) if answer is None else self._steps.send(answer)
-        except StopIteration as end:
-            self._stop = end.value
-        except BaseException as error:
-            self.stop(f"the solver was cut short by {error!r}", status_after(error))
-            raise
-
     def _affords(self, rows: Rows) -> bool:
         if getattr(self._problem, rows.fidelity) is None:
             raise ValueError(f"{self._solver.name} needs a problem with {rows.fidelity}")
+        self._raise_budget(rows)
         needed = self._budget.needed_for(rows.fidelity, len(rows))
         if needed > self._budget.limit and self.cost == 0:
             raise ValueError(
@@ -206,52 +235,73 @@ class Optimizer:
             )
         return needed <= self._budget.limit
 
-    def _record(
-        self, scaled: Tensor, fun: float, stderr: float, diagnostics: dict[str, Diagnostic]
-    ) -> None:
-        self._recommended = scaled.detach().clone()
-        x = self._scaling.to_user(self._recommended[None])[0].double()
-        fields = {
-            "cost": self.cost,
-            "x": x,
-            "fun": self._sign * float(fun),
-            "stderr": float(stderr),
-        }
-        self._history.append(Record(fields | diagnostics))
-
-    def _report(self) -> None:
-        fresh, self._reported = self._history[self._reported :], len(self._history)
-        for record in fresh:
-            if self._callback is not None and self._callback(Record(record, x=record.x.clone())):
-                self.stop("the callback asked to stop")
-                return
-
-    def _watch_start(self, rows: Rows) -> None:
-        """Keep the high-fidelity values at `x0`, and give up on a simulator that never works."""
-        if rows.fidelity == "low":
+    def _accept(self, values: Tensor, precision: float) -> None:
+        rows, history = self._rows, self._history
+        self._budget.charge(rows.fidelity, values)
+        rows.answer(self._sign * values)
+        if rows.fidelity != "low":
+            self._task.precision = precision
+        if rows.unanswered:
             return
-        high = rows.values().reshape(len(rows), -1)[:, 0]
-        self._start_values = torch.cat([self._start_values, high[rows.at_origin()]])
-        self._any_success = self._any_success or bool(high.isfinite().any())
-        if not self._any_success and self._budget.n_high >= HOPELESS_FAILURES:
+        history.watch(rows)
+        if not history.any_success and self._budget.n_high >= HOPELESS_FAILURES:
             self.stop(status=Status.FAILED)
+        else:
+            self._advance(rows.values())
+
+    def _advance(self, answer: Tensor | None) -> None:
+        """Run on to the next rows, or to the end."""
+        try:
+            self._rows = next(self._steps) if answer is None else self._steps.send(answer)
+        except StopIteration as end:
+            self._stop = end.value
+
+    def _fresh_records(self) -> list[Record]:
+        fresh = self._history.copies(self._reported)
+        self._reported += len(fresh)
+        if self._checkpoint is not None:
+            self._checkpoint.add_records(fresh)
+        return fresh
+
+    def _replay(self, checkpoint: Checkpoint) -> None:
+        """Answer from the checkpoint for as long as it holds what the solver asks for."""
+        while (payment := checkpoint.next_payment()) is not None:
+            if self.done or payment.rows != self._rows.describe(len(payment.values)):
+                for unused in (payment, *checkpoint.unused_payments()):
+                    self._budget.charge(unused.fidelity, unused.values)
+                self._history.records[1:] = checkpoint.records
+                self._budget.limit, self._validation = checkpoint.last_budget, None
+                self._steps.close()
+                self._stop = Stop(Status.DIVERGED, DIVERGED)
+                return
+            self._accept(payment.values, payment.precision)
+            if not self.done:
+                self._raise_budget(self._rows)
+        checkpoint.begin()
+        self._reported += len(checkpoint.records)
+        self._fresh_records()
+
+    def _raise_budget(self, rows: Rows) -> None:
+        """Take up a larger budget at the point of the checkpoint where it was granted."""
+        budget = self._budget
+        while self._checkpoint is not None and (granted := self._checkpoint.take_raise()):
+            budget.limit, obsolete = granted
+            for payment in obsolete:
+                budget.charge(payment.fidelity, payment.values)
+            if not rows.validation:
+                budget.reserved = reserved_rows(budget.limit / budget.high_cost, self._share)
 
     def _ending(self) -> Stop:
         if self._stop is None:
             return Stop(Status.RUNNING, "the run has not ended")
-        unharmed = self._stop.status not in (Status.ERROR, Status.INTERRUPTED, Status.STOPPED)
-        if unharmed and self._budget.n_high and not self._any_success:
+        natural = self._stop.status in (Status.BUDGET, Status.CONVERGED, Status.FAILED)
+        if natural and self._budget.n_high and not self._history.any_success:
             return Stop(
                 Status.FAILED,
                 f"high gave NaN or an infinity in all {self._budget.n_high} replications at or "
                 "around x0; choose an x0 where the simulator works",
             )
         return self._stop
-
-
-def status_after(error: BaseException) -> Status:
-    """The status of a run that `error` cut short."""
-    return Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR
 
 
 def _nothing_to_move(task: Task) -> Asking[Stop]:

@@ -1,5 +1,7 @@
 """Turning a solver's query into rows for the simulator."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,7 +17,7 @@ class Layout:
     """Pairs each replication of a query with its point and its random input."""
 
     def __init__(self, problem: Problem, scaling: Scaling, seed: int, purpose: Purpose) -> None:
-        self._problem, self._scaling = problem, scaling
+        self._problem, self._scaling, self._purpose = problem, scaling, purpose
         self._stream = Stream(problem, seed, purpose)
         self._private = PrivatePositions()
 
@@ -33,23 +35,24 @@ class Layout:
             spans = zip((points + 0.0).numpy(), starts.tolist(), counts.tolist(), strict=True)
             positions = np.concatenate([self._private.of(x.tobytes(), *span) for x, *span in spans])
         x = self._scaling.to_user(points)
-        return Rows(self._problem, self._stream, query, x, torch.from_numpy(owners), positions)
+        validation = self._purpose is Purpose.VALIDATION
+        return Rows(self._stream, query, x, torch.from_numpy(owners), positions, validation)
 
 
 class Rows:
-    """One query on its way through the simulator, in requests of at most `max_batch` rows."""
+    """One query on its way through the simulator, in one request or several."""
 
     def __init__(
         self,
-        problem: Problem,
         stream: Stream,
         query: Query,
         x: Tensor,
         owners: Tensor,
         positions: np.ndarray,
+        validation: bool,
     ) -> None:
-        self.fidelity = query.fidelity
-        self._problem, self._stream, self._points = problem, stream, query.points
+        self.fidelity, self.validation = query.fidelity, validation
+        self._stream, self._points = stream, query.points
         self._x, self._owners, self._positions = x, owners, positions
         self._answers: list[Tensor] = []
         self._answered = 0
@@ -58,14 +61,26 @@ class Rows:
         return len(self._owners)
 
     @property
-    def pending(self) -> int:
-        """How many rows the next request has; 0 once all are answered."""
-        return min(len(self) - self._answered, self._problem.max_batch or len(self))
+    def unanswered(self) -> int:
+        return len(self) - self._answered
 
-    def request(self) -> Request:
-        chunk = slice(self._answered, self._answered + self.pending)
-        x = self._x[self._owners[chunk]].to(self._problem.device)
+    def request(self, size: int) -> Request:
+        """The next `size` rows."""
+        chunk = slice(self._answered, self._answered + size)
+        x = self._x[self._owners[chunk]].to(self._stream.device)
         return Request(self.fidelity, x, self._stream.take(self._positions[chunk]))
+
+    def describe(self, size: int) -> dict[str, Any]:
+        """The next `size` rows in plain values: runs of equal points, and the inputs' positions."""
+        chunk = slice(self._answered, self._answered + size)
+        owners, counts = torch.unique_consecutive(self._owners[chunk], return_counts=True)
+        return {
+            "fidelity": self.fidelity,
+            "validation": self.validation,
+            "x": self._x[owners].tolist(),
+            "counts": counts.tolist(),
+            "inputs": self._positions[chunk].tolist(),
+        }
 
     def answer(self, values: Tensor) -> None:
         self._answers.append(values)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +39,16 @@ def read_output(output: Any, fidelity: Fidelity, rows: int) -> Tensor:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise ValueError(f"both must return a pair (high, low), not {type(output).__name__}")
     return torch.stack([_column(part, "each half of both", rows) for part in output], dim=1)
+
+
+def output_precision(output: Any) -> float:
+    """The relative rounding error of an output of a float type short of float64; else 0."""
+    dtype = getattr(output[0] if isinstance(output, tuple) else output, "dtype", None)
+    if isinstance(dtype, torch.dtype) and dtype.is_floating_point and dtype.itemsize < 8:
+        return torch.finfo(dtype).eps
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
+        return float(np.finfo(dtype).eps)
+    return 0.0
 
 
 def _column(output: Any, source: str, rows: int) -> Tensor:

@@ -29,6 +29,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     FAILED = "failed"
     ERROR = "error"
+    DIVERGED = "diverged"
 
 
 class Record(dict[str, Any]):
@@ -137,20 +138,21 @@ class Result:
         return plot_result(self, path)
 
 
+def record_from_stored(stored: dict[str, Any]) -> Record:
+    """Rebuild a record, or the like fields of a result."""
+    values = {key: math.nan if value is None else value for key, value in stored.items()}
+    return Record(values, x=storage.tensor(stored["x"]))
+
+
 def from_stored(fields: dict[str, Any]) -> Result:
     """Rebuild a result from its stored fields."""
-
-    def restore(stored: dict[str, Any]) -> dict[str, Any]:
-        values = {key: math.nan if value is None else value for key, value in stored.items()}
-        return values | {"x": torch.tensor(stored["x"], dtype=torch.float64)}
-
     special = {
         "status": Status(fields["status"]),
-        "history": [Record(restore(record)) for record in fields["history"]],
+        "history": [record_from_stored(record) for record in fields["history"]],
         "problem": fields["problem"],
         "improved": fields.get("improved"),
     }
-    return Result(**restore(fields) | special)
+    return Result(**record_from_stored(fields) | special)
 
 
 def with_error(mean: float, stderr: float) -> str:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .driver import Callback, Optimizer
-from .oracles import simulate
 from .problem import Problem
 from .registry import DEFAULT_METHOD
 from .result import Result, Status
 from .solver import Solver
+from .storage import PathLike
 from .validation import DEFAULT_VALIDATION
 
 
@@ -42,6 +42,7 @@ def minimize(
     validation: float = DEFAULT_VALIDATION,
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Result:
     """Find the point with the lowest mean output, spending at most `budget`.
 
@@ -59,6 +60,8 @@ def minimize(
             `fun` is the search's own estimate, which tends to be too good.
         callback: Called with each new history record. Return True to stop.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+        checkpoint: A file that records each answer. Repeat the call to resume from it, with a
+            larger budget if you like.
 
     Raises:
         SimulatorError: The simulator or the callback raised, or an output had the wrong shape.
@@ -72,11 +75,12 @@ def minimize(
         batch=batch,
         validation=validation,
         callback=callback,
+        checkpoint=checkpoint,
     )
     with progress_bar(budget, "budget", progress) as show:
         try:
             while not optimizer.done:
-                optimizer.tell(simulate(problem, optimizer.ask()))
+                optimizer.step()
                 show(optimizer.cost)
         except KeyboardInterrupt:
             optimizer.stop("interrupted from the keyboard", Status.INTERRUPTED)

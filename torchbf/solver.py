@@ -65,6 +65,8 @@ class Task:
         low_cost: The same for the low fidelity; None if there is none.
         has_both: Whether a query may ask for `both`.
         batch: Rows that the simulator runs in the time of one.
+        precision: The relative rounding error of the high fidelity's values so far, if their type
+            is shorter than float64; else 0.
         generator: The source of the solver's own random choices.
     """
 
@@ -86,6 +88,7 @@ class Task:
         self.low_cost = None if problem.low is None else problem.low_cost
         self.has_both = problem.both is not None
         self.batch = batch
+        self.precision = 0.0
         self.generator = generator
         self._scaling, self._budget, self._record = scaling, budget, record
 

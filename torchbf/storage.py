@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+import torch
 from torch import Tensor
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -30,9 +32,9 @@ def write_atomically(path: PathLike, text: str) -> None:
 
 
 def save(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
-    """Store `content` as strict JSON. Numbers that are not finite become null."""
+    """Store `content` under a format name and a version."""
     document = {"format": f"torchbf-{kind}", "version": version, **content}
-    write_atomically(path, json.dumps(_plain(document), allow_nan=False) + "\n")
+    write_atomically(path, to_json(document) + "\n")
 
 
 @contextmanager
@@ -58,6 +60,16 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]
 def number(stored: float | None) -> float:
     """Read back a float that may have been stored as null."""
     return math.nan if stored is None else float(stored)
+
+
+def tensor(stored: list[Any]) -> Tensor:
+    """Read back nested lists of such floats."""
+    return torch.from_numpy(np.array(stored, dtype=np.float64))
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON on one line. Tensors become lists, and numbers that are not finite null."""
+    return json.dumps(_plain(value), allow_nan=False)
 
 
 def _plain(value: Any) -> Any:

@@ -51,7 +51,7 @@ class Stream:
 
     def __init__(self, problem: Problem, seed: int, purpose: Purpose) -> None:
         self._sample = problem.sample or _sample_seeds
-        self._device = problem.device
+        self.device = problem.device
         self._seed, self._purpose = seed, purpose
         self._cache: OrderedDict[int, Any] = OrderedDict()
         sizes: list[int] = []
@@ -86,9 +86,9 @@ class Stream:
                     f"sample({rows}, generator) must return a tensor of shape [{rows}, ...], "
                     f"or a tuple or dict of them, but gave {found}"
                 )
-            return torch.as_tensor(leaf, device=self._device).detach().clone()
+            return torch.as_tensor(leaf, device=self.device).detach().clone()
 
-        generator = make_generator(self._seed, self._purpose, block, device=self._device)
+        generator = make_generator(self._seed, self._purpose, block, device=self.device)
         return _map(checked, self._sample(rows, generator))
 
 

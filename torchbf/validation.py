@@ -32,6 +32,11 @@ def reserved_rows(replications: float, share: float) -> int:
     return rows if rows >= 2 else 0
 
 
+def rows_after(replications: float, share: float) -> int:
+    """How many are enough after a search that ended early, having used so many `replications`."""
+    return max(PREFERRED_ROWS, math.ceil(replications * share / (1 - share)))
+
+
 def validate(x: Tensor, rows: int, crn: bool) -> Asking[Validation]:
     """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`."""
     at_start = max(2, rows // 4) if x.any() and rows >= 5 else 0

@@ -98,7 +98,7 @@ def _complete(
     if workers > 1:
         from .workers import in_processes
 
-        finished = in_processes(pending, workers)
+        finished = in_processes(pending, workers, jobs[0].protocol.time_limit)
     with progress_bar(len(jobs), "runs", progress) as show:
         for run in finished:
             if shelf is not None:

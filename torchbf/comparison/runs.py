@@ -12,7 +12,6 @@ from torch import Tensor
 from .. import storage
 from ..driver import Optimizer
 from ..evaluation import replicate
-from ..oracles import simulate
 from ..problem import Benchmark, Problem
 from ..result import Result, Status, from_stored
 from ..solver import Solver
@@ -27,7 +26,7 @@ class Run:
 
     Attributes:
         status: The result's status, or `"crashed"` or `"timed out"`.
-        seconds: Wall time of the search.
+        seconds: Wall time of the search; NaN if its process died.
         costs: When each judged recommendation was made, after `x0`.
         values: The judged mean of each; NaN where it could not be judged.
         result: What the search returned; None if it never started or its process died.
@@ -50,7 +49,8 @@ class Run:
     def from_stored(cls, fields: dict[str, Any]) -> "Run":
         values = [storage.number(value) for value in fields["values"]]
         result = fields["result"] and from_stored(fields["result"])
-        return replace(cls(**fields), values=values, result=result)
+        seconds = storage.number(fields["seconds"])
+        return replace(cls(**fields), seconds=seconds, values=values, result=result)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Job:
                     mishap = TIMED_OUT
                     optimizer.stop(f"passed the time limit of {limit:g} s")
                 else:
-                    optimizer.tell(simulate(self.problem, optimizer.ask()))
+                    optimizer.step()
         except Exception as error:
             if optimizer is None:
                 return self.lost(CRASHED, repr(error), time.perf_counter() - started)

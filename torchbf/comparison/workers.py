@@ -1,73 +1,26 @@
 """Making runs in other processes."""
 
-import os
-import time
+import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor, as_completed
-from queue import SimpleQueue
+from concurrent.futures import as_completed
+from contextlib import closing
 
-import torch
-from loky import ProcessPoolExecutor
-
+from ..processes import WorkerDied, Workers
 from .runs import CRASHED, TIMED_OUT, Job, Run
 
 # Time past a run's limit for its last call and for judging, before its process is killed.
 GRACE_SECONDS = 60.0
 
 
-def in_processes(jobs: Sequence[Job], workers: int) -> Iterator[Run]:
+def in_processes(jobs: Sequence[Job], workers: int, time_limit: float | None) -> Iterator[Run]:
     """Yield each job's run as it finishes."""
-    everyone = [_Worker(threads=max(1, torch.get_num_threads() // workers)) for _ in range(workers)]
-    idle: SimpleQueue[_Worker] = SimpleQueue()
-    for worker in everyone:
-        idle.put(worker)
-
-    def delegate(job: Job) -> Run:
-        worker = idle.get()
-        try:
-            return worker.run(job)
-        finally:
-            idle.put(worker)
-
-    supervisors = ThreadPoolExecutor(workers)
-    try:
-        for future in as_completed([supervisors.submit(delegate, job) for job in jobs]):
-            yield future.result()
-    finally:
-        supervisors.shutdown(wait=False, cancel_futures=True)
-        for worker in everyone:
-            worker.kill()
-
-
-class _Worker:
-    """A process with a pool to itself, so that its death or a hang costs one run only."""
-
-    def __init__(self, threads: int) -> None:
-        self._environment = {"OMP_NUM_THREADS": str(threads), "MKL_NUM_THREADS": str(threads)}
-        self._pool: ProcessPoolExecutor | None = None
-
-    def run(self, job: Job) -> Run:
-        if self._pool is None:
-            self._pool = ProcessPoolExecutor(1, env=self._environment)
-            self._pool.submit(_warm_up).result()
-        limit, started = job.protocol.time_limit, time.perf_counter()
-        try:
-            run: Run = self._pool.submit(job.run).result(limit and limit + GRACE_SECONDS)
-        except TimeoutError:
-            mishap = TIMED_OUT, f"killed, well past the time limit of {limit:g} s"
-        except BrokenExecutor as error:
-            mishap = CRASHED, f"its process died: {str(error).splitlines()[0]}"
-        else:
-            return run
-        self.kill()
-        return job.lost(*mishap, time.perf_counter() - started)
-
-    def kill(self) -> None:
-        pool, self._pool = self._pool, None
-        if pool is not None:
-            pool.shutdown(kill_workers=True)
-
-
-def _warm_up() -> int:
-    """Unpickling this imports torch, which should not count against the first run's time."""
-    return os.getpid()
+    timeout = None if time_limit is None else time_limit + GRACE_SECONDS
+    with closing(Workers(workers)) as pool, pool.calling(Job.run, zip(jobs), timeout) as futures:
+        job_of = dict(zip(futures, jobs, strict=True))
+        for future in as_completed(futures):
+            try:
+                yield future.result()
+            except TimeoutError as error:
+                yield job_of[future].lost(TIMED_OUT, str(error), timeout or math.nan)
+            except WorkerDied as error:
+                yield job_of[future].lost(CRASHED, str(error), math.nan)

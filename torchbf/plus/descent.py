@@ -75,6 +75,9 @@ class Descent:
         upper = torch.minimum(task.upper, (centre + self._walls[1]) / 2).clamp(min=centre)
         candidate = best_point(model, centre, self.radius, lower, upper, max_faces=0)
         length, predicted = float((candidate - centre).norm()), -model(candidate - centre)
+        if 0 < predicted < task.precision * abs(value) and not doubtful:
+            self.radius = 0.0  # The outputs' type cannot show so small a gain.
+            return
         ratio = 0.0
         if predicted > 0 and length > self.radius / 20:
             probes = self._probes(least_known[: self._points_per_call - 1], model.gradient)

@@ -152,7 +152,7 @@ class Paths:
             # A check is due once the scale has changed, or enough has been spent since the last.
             due = descent.evaluations + max(self._task.dim + 4, descent.evaluations // 4)
             widest = descent.radius
-            while descent.evaluations < due and descent.radius >= widest / 3:
+            while descent.evaluations < due and descent.radius >= widest / 3 > 0:
                 yield from self._step(descent, stage)
                 widest = max(widest, descent.radius)
             idle = 0 if descent.value < last.claimed else idle + 1

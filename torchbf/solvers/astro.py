@@ -93,6 +93,13 @@ class Search:
     def high_changes(self, points: Tensor, precision: Precision) -> Asking[Tensor]:
         """High-fidelity changes `[p]` from the centre to `points`. The first ones set `spread`."""
         changes = yield from self.sampler.high_changes(self.centre, points, precision)
+        rounding = self.task.precision * abs(float(self.centre.high.nanmean()))
+        if (
+            len(points) >= 2 * self.task.dim
+            and not self._noise
+            and (changes.abs() < rounding).all()
+        ):
+            self.radius = 0.0  # A narrower design would measure the outputs' rounding alone.
         if not self.spread:
             finite = changes[changes.isfinite()].tolist()
             self.spread = math.hypot(self._noise, math.hypot(*finite) / math.sqrt(len(finite) or 1))

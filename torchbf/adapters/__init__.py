@@ -1,0 +1,1 @@
+"""Simulators that are not batched tensor functions, or that others wrote."""

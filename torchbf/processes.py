@@ -1,0 +1,92 @@
+"""Worker processes whose death or hang costs only the call that they were making."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from queue import SimpleQueue
+from typing import Any
+
+import torch
+from loky import ProcessPoolExecutor
+
+
+class WorkerDied(RuntimeError):
+    """A worker process ended in the middle of a call."""
+
+
+class Workers:
+    """`count` processes that share this one's threads. Lambdas and closures can be sent to them."""
+
+    def __init__(self, count: int) -> None:
+        threads = max(1, torch.get_num_threads() // count)
+        self._everyone = [_Worker(threads) for _ in range(count)]
+        self._idle: SimpleQueue[_Worker] = SimpleQueue()
+        for worker in self._everyone:
+            self._idle.put(worker)
+
+    @contextmanager
+    def calling(
+        self,
+        function: Callable[..., Any],
+        arguments: Iterable[tuple[Any, ...]],
+        timeout: float | None,
+    ) -> Iterator[list[Future[Any]]]:
+        """Yield a future for each call. Calls still unfinished when the block ends are killed.
+
+        A future raises `TimeoutError` if its call ran for `timeout` seconds, `WorkerDied`, or
+        whatever the function raised.
+        """
+
+        def delegate(each: tuple[Any, ...]) -> Any:
+            worker = self._idle.get()
+            try:
+                return worker.call(function, each, timeout)
+            finally:
+                self._idle.put(worker)
+
+        supervisors = ThreadPoolExecutor(len(self._everyone))
+        futures = [supervisors.submit(delegate, each) for each in arguments]
+        try:
+            yield futures
+        finally:
+            supervisors.shutdown(wait=False, cancel_futures=True)
+            if not all(future.done() for future in futures):
+                self.close()
+
+    def close(self) -> None:
+        """End the processes. New ones start if there are further calls."""
+        for worker in self._everyone:
+            worker.kill()
+
+
+class _Worker:
+    """A process with a pool to itself, since a death breaks a pool for all its calls."""
+
+    def __init__(self, threads: int) -> None:
+        self._environment = os.environ | dict.fromkeys(
+            ("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
+        )
+        self._pool: ProcessPoolExecutor | None = None
+
+    def call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], timeout: float | None
+    ) -> Any:
+        try:
+            if (pool := self._pool) is None:
+                pool = self._pool = ProcessPoolExecutor(1, env=self._environment)
+                # Unpickling the function imports what it needs, which should not count as its time.
+                pool.submit(callable, function).result()
+            future = pool.submit(function, *arguments)
+            if wait([future], timeout).done:
+                return future.result()
+        except BrokenExecutor as error:
+            self.kill()
+            raise WorkerDied(f"its process died: {str(error).splitlines()[0]}") from error
+        self.kill()
+        raise TimeoutError(f"killed after {timeout:g} s")
+
+    def kill(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown(kill_workers=True)
