@@ -1,5 +1,6 @@
 """Measure the default method. All figures use the seeds from 0 up; tuning used those from 1000."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -28,12 +29,12 @@ def scores(lab: Lab) -> None:
 
 
 def peers(lab: Lab) -> None:
-    for suite in ("crn", "indep", "des"):
-        methods = {name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag")}
-        published = {"adam": baselines.Adam(lr=1), "bfsag": baselines.BFSAG(lr=0.01)}
-        print_scores(
-            suite, lab.score(suite, {**methods, **(published if suite != "des" else {}), **PEERS})
-        )
+    methods: Methods = {name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag")}
+    published = {"adam": baselines.Adam(lr=1), "bfsag": baselines.BFSAG(lr=0.01)}
+    for suite in ("crn", "indep"):
+        print_scores(suite, lab.score(suite, {**methods, **published, **PEERS}))
+    few = {label: PEERS[label] for label in ("cobyqa n=1", "cobyqa n=5", "cma n=1")}
+    print_scores("des", lab.score("des", {**methods, **few}))
 
 
 def held_out(lab: Lab) -> None:
@@ -89,8 +90,7 @@ def low_fidelity(lab: Lab) -> None:
     for low in ("none", "good", "useless", "misleading"):
         built = {
             f"{name} {noise}": problems.get(name, noise=noise, low="good" if low == "none" else low)
-            for name in names
-            for noise in ("independent", "tilted")
+            for name, noise in zip(names, itertools.cycle(("independent", "tilted")))
         }
         chosen = [
             p.replace(name=name, **{"low": None} if low == "none" else {})
