@@ -38,7 +38,9 @@ def peers(lab: Lab) -> None:
 
 
 def held_out(lab: Lab) -> None:
-    comparison = lab.compare("held-out", lab.suite("held-out"), {**PEERS, **PLUS}, checkpoints=20)
+    comparison = lab.compare(
+        "held-out", lab.suite("held-out"), {**PEERS, **PLUS}, 10, checkpoints=20
+    )
     print_scores("held-out", comparison)
     for noise in NOISES:
         if (part := having(comparison, noise)).problems:

@@ -112,4 +112,5 @@ def test_a_simulator_that_always_fails_is_reported(method):
     assert result.status == "failed"
     assert "x0" in result.message
     assert torch.equal(result.x, problem.x0)
-    assert result.cost < 200
+    assert result.n_low == 0
+    assert result.n_high <= max(60, 6 * getattr(method, "high_replications", 0))

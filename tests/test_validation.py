@@ -21,6 +21,7 @@ def test_fun_and_the_gain_come_from_fresh_replications():
     spy = Spy(bowl())
     result = torchbf.minimize(spy.problem, 400, method=jumping_to(-2.5, -2), seed=0)
     *search, (_, x, xi, values) = spy.calls
+    values = values.numpy()
     assert len(x) == 20
     assert not torch.isin(xi, torch.cat([call[2] for call in search])).any()
     assert [result.fun, result.stderr] == pytest.approx(
