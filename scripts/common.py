@@ -16,7 +16,7 @@ HIGH_ONLY = ("astro-df", "adam", "cobyqa", "cma")
 
 @dataclass(frozen=True)
 class Lab:
-    """Runs comparisons resumably, at full size or at a size that takes seconds."""
+    """Runs comparisons resumably, at full size or at a small one."""
 
     quick: bool
     workers: int
