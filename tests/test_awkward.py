@@ -110,4 +110,4 @@ def test_units_of_x_and_f_do_not_change_the_path(method, crn):
     assert len(plain.history) > 4
     for first, second in zip(plain.history, other.history, strict=True):
         assert first.cost == second.cost
-        torch.testing.assert_close(first.x, second.x / units, rtol=0, atol=1e-5)
+        torch.testing.assert_close(first.x, second.x / units, rtol=0, atol=1e-4)

@@ -34,9 +34,42 @@ def test_a_corrected_low_fidelity_leads_the_way_on_rosenbrock():
     assert result.cost < 400
 
 
-def test_a_second_opinion_leaves_the_basin_that_the_low_fidelity_led_to():
-    problem = problems.get("colville", correlation=0.9)
-    assert gap(problem, torchbf.minimize(problem, 1000, seed=0).x) < 0.001
+def test_the_sweep_leaves_a_basin_for_a_deeper_one():
+    def wells(x):
+        return ((x**2 - 1) ** 2 - 0.3 * x).sum(dim=1)
+
+    problem = torchbf.Problem(
+        lambda x, xi: wells(x) + 0.1 * xi[:, 0],
+        sample=normals,
+        x0=[-1.1] * 3,
+        lower=-1.6,
+        upper=1.6,
+        crn=False,
+    )
+    result = torchbf.minimize(problem, 1500, seed=0)
+    assert "sweep" in [record.stage for record in result.history[1:]]
+    assert result.x.tolist() == pytest.approx([1.036] * 3, abs=0.1)
+
+
+def test_a_low_fidelity_of_another_shape_is_not_searched():
+    problem = problems.get("hartmann3", low="useless")
+    assert torchbf.minimize(problem, 5000, seed=0).n_low * problem.low_cost < 0.03 * 5000
+
+
+def test_noise_that_scales_a_batch_cannot_explain_away_a_bowl_in_many_variables():
+    problem = problems.get("bowl").replace(low=None)
+    assert gap(problem, torchbf.minimize(problem, 2500, seed=0, validation=0).x) < 0.2
+
+
+def test_an_optimum_in_a_flat_corner_is_mostly_found_exactly():
+    problem = bowl(lower=0.3, low=None, crn=False)
+    ends = [torchbf.minimize(problem, 200, seed=seed).x.tolist() for seed in range(8)]
+    assert sum(x == pytest.approx([0.3, 0.3]) for x in ends) >= 6
+
+
+def test_a_wide_batch_still_follows_a_path_that_noise_hardly_moves():
+    problem = problems.get("rosenbrock", dim=4)
+    assert gap(problem, torchbf.minimize(problem, 4000, seed=0, batch=1024).x) < 1e-4
 
 
 def test_the_region_stays_near_the_optimum_without_bounds():

@@ -17,6 +17,8 @@ from torchbf.plus.frame import Frame
 from torchbf.plus.path_model import fit_path
 from torchbf.plus.paths import fit_correction
 from torchbf.plus.pooled import PooledModel
+from torchbf.plus.scouting import discord
+from torchbf.plus.sweep import behind_a_hump
 
 GRADIENT, HESSIAN = tensor([1, -2]), tensor([[3, 1], [1, 2]])
 FRAME = Frame(tensor([0, 0]), tensor([[0.6, -0.8], [0.8, 0.6]]), tensor([1.5, 0.7]))
@@ -100,6 +102,23 @@ def test_the_pooled_model_sees_through_noise_that_batches_share():
     model = fitted(lambda points, seed: 5 * normal(1, seed=seed))
     torch.testing.assert_close(model.expansion(FRAME.centre).gradient, GRADIENT, atol=0.03, rtol=0)
     assert model.least_noise < 0.2
+
+
+def test_discord_is_about_one_for_the_models_own_function_whatever_its_level():
+    model = fitted(lambda points, seed: 0.5 * normal(6, seed=seed))
+    points = FRAME.points(0.6 * normal(60, 2, seed=7))
+    noise = 100 + 0.5 * normal(60, seed=8)
+    same, upturned = (
+        Observations.of(points, s * quadratic(points) + noise, 99, 1) for s in (1, -3)
+    )
+    assert discord(model, same) == pytest.approx(1, abs=0.4)
+    assert discord(model, upturned) > 2.5
+
+
+def test_only_points_past_a_higher_one_on_their_own_half_axis_are_behind_a_hump():
+    steps = tensor([[0, 0], [1, 0], [2, 0], [-1, 0], [-2, 0], [0, 2]])
+    found = behind_a_hump(steps, tensor([0, 5, 1, 1, -3, 0]), margin=2)
+    assert found.tolist() == [False, False, True, False, False, False]
 
 
 def test_the_expansion_matches_autograd_on_the_kernels():

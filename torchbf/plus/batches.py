@@ -19,6 +19,8 @@ MEMORY = 0.9
 PILOT_FREEDOM = 6
 # The control variate is used if it promises the same precision for this share of the cost.
 WORTHWHILE = 0.9
+# Standard errors taken off a measured correlation.
+SCEPTICISM = 2.0
 # At least one batch in so many has two replications, to show the pure noise.
 REPLICATE_EVERY = 4
 
@@ -53,8 +55,13 @@ class Batches:
         """How many plain replications would be as precise."""
         return 1 / ((1 - self.correlation) / sizes[0] + self.correlation / max(sizes))
 
+    def reserve(self, count: int) -> int:
+        """Set `count` fresh inputs aside, and return the number of the first."""
+        self.next_input += count
+        return self.next_input - count
+
     def simulate(self, points: Tensor, sizes: Sizes) -> Asking[Observations]:
-        start, self.next_input = self.next_input, self.next_input + max(sizes)
+        start = self.reserve(max(sizes))
         values, corrections = yield from self._draw(points, sizes, start)
         self._unreplicated += 1
         whole = values.isfinite().all(dim=1)
@@ -95,8 +102,9 @@ class ControlledBatches(Batches):
         (high, mixed), (_, low) = self._products.tolist()
         if self._freedom < 3 or not (high > 0 and low > 0):
             return 0.0
-        unexplained = (1 - (mixed / high) * (mixed / low)) * self._freedom / (self._freedom - 1)
-        return min(max(1 - float(unexplained), 0.0), 0.999)
+        measured = min(abs(mixed) / math.sqrt(high) / math.sqrt(low), 0.9999)
+        # A chance correlation would add noise, so Fisher's z is taken at a lower bound.
+        return math.tanh(max(0, math.atanh(measured) - SCEPTICISM / math.sqrt(self._freedom))) ** 2
 
     def sizes(self, funds: float) -> Sizes:
         shared = self.correlation
@@ -106,9 +114,10 @@ class ControlledBatches(Batches):
         if cost * (1 - shared + shared / ratio) < WORTHWHILE * self.cost:
             n_high = max(2 if unsure else self._least, round(funds / cost))
             return n_high, round(n_high * ratio)
-        if unsure:
-            n_high = max(2, round(funds / self.price((1, 1))))
-            return n_high, n_high
+        n_high = max(self._least, round(funds / self.price((1, 1))))
+        # After the first pilots, another waits for a batch that has replications anyway.
+        if unsure and (n_high > 1 or self._freedom < 3):
+            return max(2, n_high), max(2, n_high)
         return super().sizes(funds)
 
     def price(self, sizes: Sizes) -> float:

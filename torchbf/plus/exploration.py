@@ -32,11 +32,11 @@ def candidates(task: Task, frame: Frame) -> tuple[Tensor, int]:
 def stakes(mean: Tensor, covariance: Tensor) -> Tensor:
     """What a fall in the variance of each point's difference from the first is worth, `[p]`.
 
-    It is the derivative of the expected improvement by that variance, φ(z) / σ, up to a factor.
+    It is the normal density at the point's lag, so that close calls count most.
     """
     doubt = doubts(covariance)
-    z = (mean - mean[0]).clamp(min=0) / doubt
-    logs = (-z.square() / 2 - doubt.log()).nan_to_num(-1e300, -1e300, -1e300)
+    lags = ((mean - mean[0]).clamp(min=0) / doubt).where(doubt > 0, torch.inf)
+    logs = (-lags.square() / 2).nan_to_num(-1e300, -1e300, -1e300)
     return (logs - logs.max()).exp()
 
 

@@ -25,7 +25,7 @@ SIGNAL = {
     "long waves": 0.5,
 }
 # Noise that the points of one batch share, if the simulator honours common inputs.
-SHARED_NOISE = {"offset": 1.0, "tilt": 0.01, "waves": 0.01, "stretch": 0.001}
+SHARED_NOISE = {"offset": 1.0, "tilt": 0.01, "waves": 0.01}
 PRIVATE_NOISE = {"constant": 0.01, "growing with height": 0.001}
 # Not noise but misfit, which replications do not average away.
 MISFIT = {"far from the centre": 1e-5, "high above it": 5e-4}
@@ -78,10 +78,10 @@ def signal_kernels(a: Features, b: Features) -> Tensor:
     return torch.stack([inner, bowl, a.squares @ b.squares.T, inner.square(), *waves])
 
 
-def shared_noise_kernels(signal: Tensor, heights: Tensor) -> Tensor:
+def shared_noise_kernels(signal: Tensor) -> Tensor:
     """`[len(SHARED_NOISE), p, p]` for one replication, from the same points' `signal_kernels`."""
     linear, middle_waves = signal[0], signal[-2]
-    return torch.stack([torch.ones_like(linear), linear, middle_waves, heights[:, None] * heights])
+    return torch.stack([torch.ones_like(linear), linear, middle_waves])
 
 
 def diagonal_kernels(a: Features, heights: Tensor, sizes: Tensor) -> Tensor:

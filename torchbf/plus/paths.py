@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..solver import Asking, Query, Task
-from ..trust_region.design import coordinate_design
 from .descent import Descent, Path
 from .evidence import Observations
+from .frame import Frame
 
 # The corrected low fidelity is followed if it explains this share of the high one's curvature,
 # and for as long as it delivers this share of each gain that it promises.
@@ -18,8 +18,10 @@ SHAPE_AGREEMENT = 0.8
 LOW_DELIVERY = 0.3
 # A high-fidelity path is followed while a second one's gain is within this share of its own.
 PATH_AGREEMENT = 0.5
-# A descent has settled in its basin once its radius is this share of the first.
-SETTLED = 0.03
+# By this much the low fidelity may correlate less with the high one than with itself.
+RESEMBLANCE_SLACK = 0.3
+# The least share of the first radius that is handed on if the simulator failed along the way.
+JAMMED_RADIUS = 0.03
 # The most replications spent on making sure that a simulator has no noise.
 NOISE_TEST = 256
 
@@ -69,14 +71,13 @@ class Paths:
     def look_around(self) -> Asking[None]:
         """Try two points on each axis."""
         task = self._task
-        design = coordinate_design(self.centre, self.radius, task.lower, task.upper)
-        yield from self._high(self._first)(design.points)
-        self._first_look = self._first_path()
+        star = Frame.ball(self.centre, self.radius).star(task.lower, task.upper)
+        yield from self._high(self._first)(star[1:])
 
     def follow_low(self) -> Asking[None]:
         """Descend on a · low + b·x + c, fitted to the points so far, while it brings gains."""
         task, number = self._task, self._first
-        points, high = self._first_look
+        points, high = self._first_path()
         low = yield Query("low", points, 1, number)
         if (fit := fit_correction(points, high, low)) is None:
             return
@@ -112,15 +113,9 @@ class Paths:
         descent = Descent(self._task, path, *self._first_path(), radius, self._hessian)
         self._recommend(descent.centre, descent.value, descent, "high path")
         end = yield from self._follow(descent, start, agrees, "high path")
-        if start is not origin and end.radius < SETTLED * origin.radius:
-            rival = yield from self._second_opinion(descent.value)
-            if rival.value < descent.value:
-                descent = rival
-                self._recommend(descent.centre, descent.value, descent, "high path")
-                end = yield from self._follow(descent, end, agrees, "high path")
         # Against a failing region the scale can shrink by jamming, short of the optimum.
         jammed = bool(self.observations.means.isnan().any())
-        self.radius = max(end.radius, jammed * SETTLED * origin.radius)
+        self.radius = max(end.radius, jammed * JAMMED_RADIUS * origin.radius)
         identical = origin.claimed == origin.seen and end.claimed == end.seen
         if not (identical and (yield from self._noiseless())):
             return False
@@ -128,16 +123,20 @@ class Paths:
             yield from self._step(descent, "high path")
         return bool(self.observations.means.isfinite().all())
 
-    def _second_opinion(self, to_beat: float) -> Asking[Descent]:
-        """Descend from `x0` again without the low fidelity, which may have led to a worse basin."""
-        task, radius = self._task, self._origin.radius
-        rival = Descent(task, self._high(self._first), *self._first_look, radius, 0 * self._hessian)
-        reserve = task.remaining - min(2 * task.spent, task.remaining / 5)
-        while (
-            rival.value >= to_beat and rival.radius > SETTLED * radius and task.remaining > reserve
-        ):
-            yield from rival.step()
-        return rival
+    def low_may_resemble(self) -> Asking[bool]:
+        """Whether the low fidelity is nearly as like the high one as like itself on another path.
+
+        That holds, too, where noise hides both shapes.
+        """
+        points, high = self._first_path()
+        inputs = [self._first] * len(points) + [self._second] * len(points)
+        low = yield Query("low", points.repeat(2, 1), 1, inputs)
+        values = torch.cat([high[None], low.view(2, -1)])
+        values = values[:, values.isfinite().all(dim=0)]
+        if values.shape[1] < 3:
+            return False
+        with_high, _, with_itself = torch.corrcoef(values)[1].nan_to_num().tolist()
+        return bool(with_high > with_itself - RESEMBLANCE_SLACK)
 
     def _follow(
         self,
@@ -147,7 +146,7 @@ class Paths:
         stage: str,
     ) -> Asking[Checkpoint]:
         """Descend until a gain fails on the second path, or none comes. Return the last to pass."""
-        idle, patience = 0, 2 + self._task.dim // 9
+        idle, patience = 0, 2 + min(2, self._task.dim // 9)
         while descent.resolvable and idle < patience:
             # A check is due once the scale has changed, or enough has been spent since the last.
             due = descent.evaluations + max(self._task.dim + 4, descent.evaluations // 4)

@@ -56,10 +56,10 @@ class PooledModel:
 
         signal = kernels.signal_kernels(features, features)
         same_inputs = (data.inputs[:, None] == data.inputs) / data.sizes
-        # Some kernels depend on the fitted heights, so weights and heights are found in turn.
+        shared = kernels.shared_noise_kernels(signal) * same_inputs
+        dense = torch.cat([signal, shared]).flatten(1)
+        # Some variances depend on the fitted heights, so weights and heights are found in turn.
         for _ in range(2 if earlier else 6):
-            shared = kernels.shared_noise_kernels(signal, heights) * same_inputs
-            dense = torch.cat([signal, shared]).flatten(1)
             diagonal = kernels.diagonal_kernels(features, heights, data.sizes)
             for _ in range(2):
                 self._solve(dense, diagonal)
@@ -92,7 +92,7 @@ class PooledModel:
         """The covariance `[p, p]` of the errors of a new batch with `size` replications."""
         features = kernels.describe(self._frame, points)
         heights = self.heights(points) / self.unit
-        shared = kernels.shared_noise_kernels(kernels.signal_kernels(features, features), heights)
+        shared = kernels.shared_noise_kernels(kernels.signal_kernels(features, features))
         diagonal = kernels.diagonal_kernels(features, heights, torch.full_like(heights, size))
         covariance = self._mix(shared, first=SIGNALS) / size
         covariance.diagonal().add_(self.weights[-len(diagonal) :] @ diagonal)
@@ -121,7 +121,7 @@ class PooledModel:
         """Every noise kernel for one replication at `points`, `[noises, p, p]`."""
         features = kernels.describe(self._frame, points)
         heights = earlier.heights(points) / self.unit
-        shared = kernels.shared_noise_kernels(kernels.signal_kernels(features, features), heights)
+        shared = kernels.shared_noise_kernels(kernels.signal_kernels(features, features))
         diagonal = kernels.diagonal_kernels(features, heights, torch.ones_like(heights))
         return torch.cat([shared, diagonal[: len(kernels.PRIVATE_NOISE)].diag_embed()])
 

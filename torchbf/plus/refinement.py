@@ -33,10 +33,14 @@ SHAPE_RESPONSE, SIZE_RESPONSE = 0.3, 0.7
 TYPICAL_RADIUS = 0.8
 # The frame stops widening once its designs rise by so many standard deviations of the noise.
 MAX_HEIGHT = 2.5
+# It widens while they rise by fewer standard errors than this, as they then show nothing.
+MIN_HEIGHT = 0.5
 # The least it widens by after a step that reached its edge.
 TRAVEL_GROWTH = 1.4
 # Observations beyond so many widths are left out of the model.
 HORIZON = 10.0
+# A bound within this many widths is recommended, unless it is worse by a standard deviation.
+NEAR_BOUND = 1.0
 
 
 class Answer(NamedTuple):
@@ -62,6 +66,17 @@ class Refinement:
         self.model = PooledModel(self._nearby_data(), frame)
         self._move()
 
+    @classmethod
+    def around(
+        cls, task: Task, batches: Batches, frame: Frame, funds: float
+    ) -> Asking["Refinement"]:
+        """Start afresh from a star of points that costs about `funds`."""
+        points = frame.star(task.lower, task.upper)
+        while True:  # The driver ends the run if nothing works.
+            data = yield from batches.simulate(points, batches.sizes(funds / len(points)))
+            if data.means.isfinite().any():
+                return cls(task, batches, data, frame)
+
     @property
     def resolvable(self) -> bool:
         return float(self.frame.widths.max()) > min_radius(self._task, self.frame.centre)
@@ -79,11 +94,27 @@ class Refinement:
 
     def answer(self) -> Answer:
         """The centre; or, if the simulator fails close by, the best point known to work."""
-        x = self.frame.centre
+        x = self._on_bounds(self.frame.centre)
         if (self.frame.local(torch.cat([*self._failures])).norm(dim=1) < 1).any():
             x = self._best_observed()[0]
         mean, variance = self.model.posterior(x[None])
         return Answer(x, float(mean), math.sqrt(max(float(variance), 0.0)))
+
+    def _on_bounds(self, x: Tensor) -> Tensor:
+        """Move as many variables onto close bounds as the model cannot show to be worse there.
+
+        An optimum is often exactly on a bound, and noise can only ever push the centre inwards.
+        """
+        task = self._task
+        bounds = torch.where(x - task.lower < task.upper - x, task.lower, task.upper)
+        distances = (bounds - x).abs() / self.frame.to_steps.norm(dim=0)
+        limits = distances[(distances > 0) & (distances < NEAR_BOUND)].sort().values
+        if not len(limits):
+            return x
+        points = torch.cat([x[None], bounds.where(distances <= limits[:, None], x)])
+        mean, covariance = self.model.posterior(points)
+        as_good = mean - mean[0] <= doubts(covariance)
+        return points[int(as_good.nonzero()[-1])]
 
     def _nearby_data(self) -> Observations:
         """The closest and most precise data, up to a size that bounds the time of an iteration."""
@@ -152,9 +183,8 @@ class Refinement:
         count *= max(1, min(2, task.batch // (2 * count)))
         funds = task.remaining if task.remaining < 1.5 * funds else funds
         n, v = batches.sizes(funds / count)
-        while count * batches.price((n, v)) > task.remaining * (
-            1 - 1e-12
-        ) + 1e-9 * batches.cost and (n, v) != (1, 0):
+        affordable = task.remaining * (1 - 1e-12) + 1e-9 * batches.cost
+        while count * batches.price((n, v)) > affordable and (n, v) != (1, 0):
             n, v = (n - 1, v * (n - 1) // n) if n > 1 else (1, 0)
         return count, (n, v)
 
@@ -172,15 +202,21 @@ class Refinement:
         chosen = exploration.most_informative(
             covariance, noise, weights, safe[:pool] & ~repeats, count
         )
-        radii = frame.local(points[chosen[1:]]).norm(dim=1).clamp(min=0.1)
-        factor = float(radii.log().mean().exp().nan_to_num(0.1)) / TYPICAL_RADIUS
-        # Far above the noise, more width buys little precision and risks much misfit.
-        height = float((mean[chosen] - mean[0]).abs().quantile(0.75))
-        if height > 0:
-            factor = min(factor, max(0.5, math.sqrt(MAX_HEIGHT * self.model.least_noise / height)))
-        factor = max(factor, TRAVEL_GROWTH) if self._travelling else factor
-        self.frame = frame.scaled(factor**SIZE_RESPONSE, self._max_width)
+        self._resize(points[chosen], mean[chosen], sizes)
         return points[chosen]
+
+    def _resize(self, design: Tensor, mean: Tensor, sizes: Sizes) -> None:
+        """Follow the shells of the `design`, while its `mean` `[p]` is in scale with the noise."""
+        radii = self.frame.local(design[1:]).norm(dim=1).clamp(min=0.1)
+        factor = float(radii.log().mean().exp().nan_to_num(0.1)) / TYPICAL_RADIUS
+        if (height := float((mean - mean[0]).abs().quantile(0.75))) > 0:
+            noise = self.model.least_noise
+            # Far above the noise, more width buys little precision and risks much misfit.
+            factor = min(factor, max(0.5, math.sqrt(MAX_HEIGHT * noise / height)))
+            if height < (floor := MIN_HEIGHT * noise / math.sqrt(self.batches.worth(sizes))):
+                factor = max(factor, min(3.0, math.sqrt(floor / height)))
+        factor = max(factor, TRAVEL_GROWTH) if self._travelling else factor
+        self.frame = self.frame.scaled(factor**SIZE_RESPONSE, self._max_width)
 
     def _best_observed(self) -> Tensor:
         """The model's points, from the lowest fitted mean up."""
