@@ -37,13 +37,31 @@ def spread_evenly(
 PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
     "the high path": (
         patch.object(paths.Paths, "follow_high", nothing),
-        [get("colville", correlation=0.5), get("mm1", arrival_rate=3)],
+        [
+            get("colville", correlation=0.5),
+            get("rosenbrock", dim=10).replace(budget=1000, low=None),
+        ],
     ),
     "the low path": (
         patch.object(paths.Paths, "follow_low", nothing),
         [get("rosenbrock", dim=10).replace(budget=1000)],
     ),
-    "the second opinion": (patch.object(paths, "SETTLED", 0), [get("colville", correlation=0.9)]),
+    "the test of resemblance": (
+        patch.object(paths, "RESEMBLANCE_SLACK", 2),
+        [get("branin", correlation=0.1, crn=False), get("booth", low="useless")],
+    ),
+    "the sweep": (
+        patch.object(plus, "SWEEP_AT", 1),
+        [get("colville", correlation=c, crn=False) for c in (0.1, 0.5, 0.9)],
+    ),
+    "the preference for bounds": (
+        patch.object(refinement, "NEAR_BOUND", 0),
+        [get("colville", correlation=0.9, crn=False), get("wedge")],
+    ),
+    "the least height": (
+        patch.object(refinement, "MIN_HEIGHT", 0),
+        [get(name, crn=False) for name in ("forrester", "branin", "colville")],
+    ),
     "the scout": (
         patch.object(plus, "scout", no_scout),
         [get("colville", correlation=0.9, crn=False), get("wedge", low="good")],
@@ -58,15 +76,15 @@ PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
     ),
     "the frame's shape": (
         patch.object(refinement, "SHAPE_RESPONSE", 0),
-        [get("wedge", low="good"), get("booth")],
+        [get("wedge", low="good"), get("booth"), get("branin", crn=False)],
     ),
     "the limit on height": (
         patch.object(refinement, "MAX_HEIGHT", float("inf")),
-        [get("mm1", arrival_rate=3)],
+        [get("mm1", arrival_rate=rate) for rate in (1, 3, 5)],
     ),
     "pure noise from replications": (
         patch.object(pooled, "SCATTER_STRENGTH", 0),
-        [get("colville", correlation=0.9, crn=False), get("branin", crn=False)],
+        [get(name, crn=False) for name in ("forrester", "branin", "colville")],
     ),
 }
 
@@ -75,11 +93,9 @@ def ablation(lab: Lab) -> None:
     lab = replace(lab, workers=1)  # A patch does not reach other processes.
     for part, (removal, chosen) in PARTS.items():
         label = f"without {part}"
-        whole = lab.compare("ablation", chosen, {"whole": "astro-bfdf-plus"}, 10, checkpoints=20)
+        whole = lab.compare("ablation", chosen, {"whole": "astro-bfdf-plus"}, checkpoints=20)
         with removal:
-            reduced = lab.compare(
-                "ablation", chosen, {label: "astro-bfdf-plus"}, 10, checkpoints=20
-            )
+            reduced = lab.compare("ablation", chosen, {label: "astro-bfdf-plus"}, checkpoints=20)
         both = Comparison(whole.yardsticks.values(), whole.runs + reduced.runs)
         crashes = both.table()["crashed"].sum()
         print(

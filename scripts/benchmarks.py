@@ -33,14 +33,11 @@ def peers(lab: Lab) -> None:
     published = {"adam": baselines.Adam(lr=1), "bfsag": baselines.BFSAG(lr=0.01)}
     for suite in ("crn", "indep"):
         print_scores(suite, lab.score(suite, {**methods, **published, **PEERS}))
-    few = {label: PEERS[label] for label in ("cobyqa n=1", "cobyqa n=5", "cma n=1")}
-    print_scores("des", lab.score("des", {**methods, **few}))
+    print_scores("des", lab.score("des", {**methods, **PEERS}))
 
 
 def held_out(lab: Lab) -> None:
-    comparison = lab.compare(
-        "held-out", lab.suite("held-out"), {**PEERS, **PLUS}, 10, checkpoints=20
-    )
+    comparison = lab.compare("held-out", lab.suite("held-out"), {**PEERS, **PLUS}, checkpoints=20)
     print_scores("held-out", comparison)
     for noise in NOISES:
         if (part := having(comparison, noise)).problems:
@@ -56,11 +53,13 @@ def held_out(lab: Lab) -> None:
 
 
 def bayesian(lab: Lab) -> None:
-    """`bfbo` takes some twenty times as long as the rest, so it gets two seeds."""
+    """`bfbo` is slow, so the figures are printed anew after each seed."""
     small = [problem for problem in lab.suite("held-out") if problem.dim <= 6]
-    comparison = lab.compare("held-out", small, {"bfbo": "bfbo", **PLUS}, 2, checkpoints=20)
-    print_scores("held-out, up to 6 variables", comparison)
-    print(comparison.versus(DEFAULT, "bfbo"), comparison, sep="\n")
+    for runs in range(2, 3 if lab.quick else 21):
+        methods = {"bfbo": "bfbo", **PLUS}
+        comparison = lab.compare("held-out-bayesian", small, methods, runs, checkpoints=20)
+        print_scores(f"held-out, up to 6 variables, {runs} seeds", comparison)
+        print(comparison.versus(DEFAULT, "bfbo"), comparison, sep="\n", flush=True)
 
 
 def headline(lab: Lab) -> None:
