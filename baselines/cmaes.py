@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -73,9 +72,4 @@ class CMA(Solver):
 
 
 def _import_cma() -> Any:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            import cma
-    except ImportError as error:
-        raise ImportError("the method cma needs the cma package: pip install cma") from error
-    return cma
+    return checks.optional("cma", "the method cma", extra="cma")

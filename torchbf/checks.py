@@ -1,8 +1,10 @@
 """Argument checks whose errors name the argument and the remedy."""
 
 import difflib
+import importlib
 import math
 import operator
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -90,6 +92,18 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return ValueError(f"unknown {kind} {name!r}. {hint}Choose from: {', '.join(names)}")
+
+
+def optional(module: str, feature: str, *, extra: str) -> Any:
+    """Import a module of an optional extra, or say what to install."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return importlib.import_module(module)
+    except ImportError as error:
+        package = {"simopt": "simoptlib"}.get(extra, extra)
+        raise ImportError(
+            f"{feature} needs torchbf's extra {extra!r}: pip install {package}"
+        ) from error
 
 
 def _number(value: Any) -> float:

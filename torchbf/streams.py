@@ -2,7 +2,6 @@
 
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from . import checks
+from . import checks, trees
 from .problem import Problem
 
 Positions = npt.NDArray[np.int64]
@@ -55,7 +54,7 @@ class Stream:
         self._seed, self._purpose = seed, purpose
         self._cache: OrderedDict[int, Any] = OrderedDict()
         sizes: list[int] = []
-        _map(lambda leaf: sizes.append(leaf.nbytes), self._draw(block=0, rows=1))
+        trees.apply(lambda leaf: sizes.append(leaf.nbytes), self._draw(block=0, rows=1))
         row_bytes = max(1, sum(sizes))
         self._block_rows = max(1, min(BLOCK_ROWS, BLOCK_BYTES // row_bytes))
         self._capacity = max(1, CACHE_BYTES // (row_bytes * self._block_rows))
@@ -65,10 +64,10 @@ class Stream:
         blocks, offsets = np.divmod(positions, self._block_rows)
         order = np.argsort(blocks, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1)
-        parts = [_rows(self._block(int(blocks[rows[0]])), offsets[rows]) for rows in groups]
+        parts = [trees.take(self._block(int(blocks[rows[0]])), offsets[rows]) for rows in groups]
         if len(parts) == 1:
             return parts[0]
-        return _rows(_map(lambda *leaves: torch.cat(leaves), *parts), np.argsort(order))
+        return trees.take(trees.concatenate(parts), np.argsort(order))
 
     def _block(self, block: int) -> Any:
         if block not in self._cache:
@@ -89,7 +88,7 @@ class Stream:
             return torch.as_tensor(leaf, device=self.device).detach().clone()
 
         generator = make_generator(self._seed, self._purpose, block, device=self.device)
-        return _map(checked, self._sample(rows, generator))
+        return trees.apply(checked, self._sample(rows, generator))
 
 
 class PrivatePositions:
@@ -118,19 +117,3 @@ class PrivatePositions:
 
 def _sample_seeds(n: int, generator: torch.Generator) -> Tensor:
     return torch.randint(2**32, (n,), generator=generator, device=generator.device)
-
-
-def _rows(inputs: Any, rows: Positions) -> Any:
-    index = torch.from_numpy(rows)
-    return _map(lambda leaf: leaf.index_select(0, index.to(leaf.device)), inputs)
-
-
-def _map(function: Callable[..., Any], *trees: Any) -> Any:
-    """Apply `function` to the matching leaves of nested tuples, lists and dicts."""
-    tree = trees[0]
-    if isinstance(tree, Mapping):
-        return {key: _map(function, *(each[key] for each in trees)) for key in tree}
-    if isinstance(tree, tuple | list):
-        items = [_map(function, *parts) for parts in zip(*trees, strict=True)]
-        return getattr(tree, "_make", type(tree))(items)
-    return function(*trees)
