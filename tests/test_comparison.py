@@ -20,6 +20,7 @@ from torchbf.comparison import workers
 from torchbf.comparison.outcome import Yardstick
 from torchbf.comparison.runs import Run
 from torchbf.comparison.statistics import bootstrap
+from torchbf.identity import digest
 
 DATA = Path(__file__).parent / "data"
 SETTINGS = {"methods": ["astro-df", "bfsag"], "runs": 3, "budget": 150}
@@ -118,6 +119,34 @@ torchbf.compare(bowl(high=dying), **{SETTINGS!r}, store={str(tmp_path)!r})
         timeless(torchbf.compare(unbroken.problem, **SETTINGS)),
     )
     assert resumed.rows("high") < 0.6 * unbroken.rows("high")
+
+
+def test_an_interrupted_group_of_runs_pays_nothing_twice(tmp_path):
+    def interrupted(x, xi):
+        if len(first.calls) > 14:
+            raise KeyboardInterrupt
+        return high(x, xi)
+
+    first, second, unbroken = Spy(bowl(high=interrupted)), Spy(bowl()), Spy(bowl())
+    settings = {"methods": "astro-df", "runs": 3, "budget": 300}
+    with pytest.raises(KeyboardInterrupt):
+        torchbf.compare(first.problem, **settings, store=tmp_path / "a")
+    assert not (tmp_path / "a" / "runs").exists()
+    pd.testing.assert_frame_equal(
+        timeless(torchbf.compare(second.problem, **settings, store=tmp_path / "a")),
+        timeless(torchbf.compare(unbroken.problem, **settings, store=tmp_path / "b")),
+    )
+    # The one more is the replication by which the store recognises the simulator.
+    assert first.rows("high") + second.rows("high") == unbroken.rows("high") + 1
+    assert not list((tmp_path / "a" / "unfinished").iterdir())
+
+
+def test_a_damaged_checkpoint_in_a_store_costs_only_its_answers(tmp_path):
+    (tmp_path / "unfinished").mkdir()
+    (tmp_path / "unfinished" / f"{digest('problem 1', 'astro-df', 0)}.jsonl").write_text("junk")
+    (run,) = torchbf.compare(bowl(), "astro-df", runs=1, budget=60, store=tmp_path).runs
+    assert run.status == "budget"
+    assert not list((tmp_path / "unfinished").iterdir())
 
 
 def test_two_workers_give_the_table_of_one():

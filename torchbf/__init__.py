@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from . import checks
+from .adapters.cluster import Cluster
 from .adapters.rows import rowwise
 from .adapters.space import Space
 from .checkpoint import read_checkpoint
@@ -29,6 +30,7 @@ __all__ = [
     "AstroBFDFPlus",
     "AstroDF",
     "Benchmark",
+    "Cluster",
     "Comparison",
     "Diagnosis",
     "Estimate",

@@ -37,12 +37,12 @@ class Budget:
 
     def charge(self, fidelity: Fidelity, values: Tensor) -> None:
         """Pay for the rows of `values`, in which NaN marks a failure."""
-        rows = len(values)
+        rows, failed = len(values), values.isnan()
         if fidelity == "low":
             self.n_low += rows
         else:
             self.n_high += rows
-        self.n_failed += int(values.isnan().reshape(rows, -1).any(dim=1).sum())
+        self.n_failed += int((failed.any(dim=1) if failed.ndim > 1 else failed).sum())
 
     def _price(self, more_high: int, more_low: int) -> float:
         # From the counts, so that rounding does not pile up over a long run.

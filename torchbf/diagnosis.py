@@ -11,10 +11,10 @@ from torch import Tensor
 
 from . import checks
 from .budget import Budget
-from .oracles import Request, read_output, simulate
+from .grid import Grid
 from .problem import Fidelity, Problem, check_problem
 from .scaling import Scaling
-from .streams import Purpose, Stream, make_generator, resolve_seed
+from .streams import Purpose, make_generator, resolve_seed
 
 POINTS = 10
 # Rows that are simulated twice more, to see whether they repeat.
@@ -53,10 +53,8 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
         budget: The most to spend. By default, that of 90 replications of each fidelity.
     """
     check_problem(problem)
-    seed, pair_cost = (
-        resolve_seed(seed),
-        problem.high_cost + (problem.low_cost if problem.low and problem.low_cost else 0),
-    )
+    seed = resolve_seed(seed)
+    pair_cost = problem.high_cost + (problem.low_cost if problem.low and problem.low_cost else 0)
     pairs = 90 if budget is None else math.floor(checks.positive("budget", budget) / pair_cost)
     if (inputs := (pairs - 2 * REPEATED) // POINTS) < MIN_INPUTS:
         least = (MIN_INPUTS * POINTS + 2 * REPEATED) * pair_cost
@@ -75,13 +73,13 @@ class _Bench:
     """A grid of points and common inputs."""
 
     def __init__(self, problem: Problem, inputs: int, seed: int) -> None:
-        self._problem, self._inputs = problem, inputs
-        self._stream = Stream(problem, seed, Purpose.EVALUATION)
+        self._inputs = inputs
         self.budget = Budget(math.inf, problem.high_cost, problem.low_cost)
         scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
         lower, upper = scaling.lower.clamp(min=-1), scaling.upper.clamp(max=1)
         shares = lower.new_empty(POINTS, len(lower)).uniform_(generator=generator)
-        self._points = scaling.to_user(torch.lerp(lower, upper, shares))
+        points = scaling.to_user(torch.lerp(lower, upper, shares)).double()
+        self._grid = Grid(problem, points, inputs, seed)
 
     def examine(self, fidelity: Fidelity) -> tuple[Tensor, float, Finding]:
         """The grid's values `[points, inputs]`, their seconds, and whether rows are pure."""
@@ -94,14 +92,9 @@ class _Bench:
         return grid.view(POINTS, -1), seconds, _purity(fidelity, grid, first, again, grid[some])
 
     def _simulate(self, fidelity: Fidelity, cells: np.ndarray) -> Tensor:
-        size, parts = self._problem.max_batch or len(cells), []
-        for start in range(0, len(cells), size):
-            points, inputs = np.divmod(cells[start : start + size], self._inputs)
-            x = self._points[points].to(self._problem.device)
-            output = simulate(self._problem, Request(fidelity, x, self._stream.take(inputs)))
-            parts.append(read_output(output, fidelity, len(x)))
-            self.budget.charge(fidelity, parts[-1])
-        return torch.cat(parts)
+        values = self._grid.simulate(fidelity, cells)
+        self.budget.charge(fidelity, values)
+        return values
 
 
 def _purity(name: str, grid: Tensor, first: Tensor, again: Tensor, among_others: Tensor) -> Finding:

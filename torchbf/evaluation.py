@@ -5,12 +5,10 @@ import sys
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from . import checks
-from .oracles import Request, read_output, simulate
+from .grid import ROWS_PER_CALL, Grid
 from .problem import Problem, Vector, check_inside, check_problem
 from .result import Status, with_error
 from .run import minimize
@@ -19,10 +17,7 @@ from .sampling.moments import mean_and_stderr
 from .sampling.site import Site, top_up
 from .scaling import round_into_box
 from .solver import Asking, Solver, Stop, Task
-from .streams import Purpose, Stream, resolve_seed
-
-# Bounds the memory of a long evaluation where the problem sets no `max_batch`.
-ROWS_PER_CALL = 1024
+from .streams import resolve_seed
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,7 +72,7 @@ def evaluate(
     point = _checked_point(problem, x)
     n, seed = checks.whole("n", n), resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
-    values = replicate(problem, point[None], n, Stream(problem, seed, Purpose.EVALUATION))[0]
+    values = Grid(problem, point[None], n, seed).simulate("high")
     mean, stderr = mean_and_stderr(values)
     failed = int(values.isnan().sum())
     return Estimate(mean, stderr, confidence, n * problem.high_cost, n, 0, failed, seed)
@@ -117,19 +112,6 @@ def estimate_mean(
     return Estimate(
         run.fun, run.stderr, confidence, run.cost, run.n_high, run.n_low, run.n_failed, run.seed
     )
-
-
-def replicate(problem: Problem, points: Tensor, n: int, stream: Stream) -> Tensor:
-    """High-fidelity values `[p, n]` at `points` `[p, d]` for the first `n` inputs of `stream`."""
-    x = round_into_box(problem, points)
-    size, total = problem.max_batch or ROWS_PER_CALL, len(points) * n
-    parts = []
-    for start in range(0, total, size):
-        owners, positions = np.divmod(np.arange(start, min(total, start + size)), n)
-        rows = x[torch.from_numpy(owners)].to(problem.device)
-        output = simulate(problem, Request("high", rows, stream.take(positions)))
-        parts.append(read_output(output, "high", len(positions)))
-    return torch.cat(parts).view(len(points), n)
 
 
 @dataclass(frozen=True)

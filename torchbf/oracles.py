@@ -10,6 +10,8 @@ from torch import Tensor
 from . import checks
 from .problem import Fidelity, Problem
 
+OUT_OF_MEMORY = (torch.cuda.OutOfMemoryError, MemoryError)
+
 
 @dataclass(frozen=True, eq=False)
 class Request:

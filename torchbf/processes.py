@@ -2,17 +2,39 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any
 
 import torch
-from loky import ProcessPoolExecutor
 
 
 class WorkerDied(RuntimeError):
     """A worker process ended in the middle of a call."""
+
+
+def check_executor(executor: object, workers: int) -> None:
+    """Refuse what is no executor, and one that comes with `workers`."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a Cluster or a concurrent.futures one, not {executor!r}")
+    if executor is not None and workers != 1:
+        raise ValueError(
+            "workers is for torchbf's own processes; leave it out, or leave out executor"
+        )
+
+
+@contextmanager
+def submitting(
+    executor: Executor, function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
+) -> Iterator[list[Future[Any]]]:
+    """Yield a future for each call. Calls still unfinished when the block ends are cancelled."""
+    futures = [executor.submit(function, *each) for each in arguments]
+    try:
+        yield futures
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 class Workers:
@@ -67,11 +89,13 @@ class _Worker:
         self._environment = os.environ | dict.fromkeys(
             ("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
         )
-        self._pool: ProcessPoolExecutor | None = None
+        self._pool: Any = None
 
     def call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], timeout: float | None
     ) -> Any:
+        from loky import ProcessPoolExecutor
+
         try:
             if (pool := self._pool) is None:
                 pool = self._pool = ProcessPoolExecutor(1, env=self._environment)

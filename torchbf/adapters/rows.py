@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-
-if TYPE_CHECKING:
-    from ..processes import Workers
+from ..processes import Workers, check_executor, submitting
 
 RowFunction = Callable[[npt.NDArray[np.float64], int], Any]
 
@@ -43,11 +41,9 @@ def rowwise(
         raise TypeError(f"f must be a function of x and a seed, not {f!r}")
     if on_error not in ("raise", "fail"):
         raise checks.unknown_name("on_error", on_error, ["raise", "fail"])
-    if executor is not None and (workers != 1 or timeout is not None):
-        raise ValueError(
-            "workers and timeout are for torchbf's own processes, which it can kill; "
-            "leave them out, or leave out executor"
-        )
+    check_executor(executor, workers)
+    if executor is not None and timeout is not None:
+        raise ValueError("only torchbf's own processes can be timed out; leave out executor")
     timeout = None if timeout is None else checks.positive("timeout", timeout)
     return _Rowwise(f, checks.whole("workers", workers), executor, on_error == "fail", timeout)
 
@@ -71,17 +67,10 @@ class _Rowwise:
         points = x.detach().cpu().double().numpy()
         rows = [(point.copy(), seed) for point, seed in zip(points, xi.tolist(), strict=True)]
         if self._executor is not None:
-            futures = [self._executor.submit(self._f, *row) for row in rows]
-            try:
+            with submitting(self._executor, self._f, rows) as futures:
                 return self._collect(future.result for future in futures)
-            finally:
-                for future in futures:
-                    future.cancel()
         if self._count == 1 and self._timeout is None:
             return self._collect(partial(self._f, *row) for row in rows)
-
-        from ..processes import Workers
-
         self._workers = self._workers or Workers(self._count)
         with self._workers.calling(self._f, rows, self._timeout) as futures:
             return self._collect(future.result for future in futures)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict, replace
+from itertools import chain, groupby
 from typing import TypeAlias
 
 import torch
@@ -11,13 +13,16 @@ from .. import checks
 from ..identity import describe_problem, describe_solver
 from ..loading import built_in
 from ..problem import Benchmark, Problem, check_problem
+from ..processes import check_executor
 from ..registry import resolve_method
 from ..run import progress_bar
 from ..solver import Solver
 from ..storage import PathLike
+from .lockstep import run_together
 from .outcome import Comparison, Yardstick
 from .runs import Job, Protocol, Run
 from .store import Store
+from .workers import in_processes, on_executor
 
 Problems: TypeAlias = Problem | str | Iterable[Problem | str] | Mapping[str, Problem]
 Methods: TypeAlias = Solver | str | Iterable[Solver | str] | Mapping[str, Solver | str]
@@ -33,7 +38,10 @@ def compare(
     replications: int = 200,
     checkpoints: int | None = None,
     time_limit: float | None = None,
+    batch: int = 1,
+    merge: int = 20,
     workers: int = 1,
+    executor: Executor | None = None,
     store: PathLike | None = None,
     progress: bool | None = None,
 ) -> Comparison:
@@ -52,10 +60,14 @@ def compare(
         checkpoints: Judge only the recommendations in force at so many even shares of the
             budget, rather than all.
         time_limit: Seconds for each search, checked between simulator calls. With several
-            workers, a call that hangs is killed too.
+            workers, a call that hangs is killed too. Timed runs do not share calls.
+        batch: As for `minimize`, for each run.
+        merge: The most runs, of one method on one problem, that advance together and share
+            their simulator calls. 1 gives each run calls of its own.
         workers: Processes to spread the runs over.
-        store: A folder that keeps each finished run. Repeat the call to go on from there, with
-            more runs, methods or problems if you like.
+        executor: A `Cluster`, or any `concurrent.futures` executor, to use instead.
+        store: A folder that keeps each run. Repeat the call to go on from there, with more runs,
+            methods or problems if you like.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
     """
     protocol = Protocol(
@@ -65,10 +77,12 @@ def compare(
         None if time_limit is None else checks.positive("time_limit", time_limit),
     )
     runs, workers = checks.whole("runs", runs), checks.whole("workers", workers)
+    batch, merge = checks.whole("batch", batch), checks.whole("merge", merge)
+    check_executor(executor, workers)
     named, solvers = _named_problems(problems), _named_methods(methods)
     budgets = {name: _budget(name, problem, budget) for name, problem in named.items()}
     firsts = [
-        Job(name, label, protocol.seed, problem, solver, budgets[name], protocol)
+        Job(name, label, protocol.seed, problem, solver, budgets[name], batch, protocol)
         for name, problem in named.items()
         for label, solver in solvers.items()
     ]
@@ -77,7 +91,7 @@ def compare(
 
     shelf = None if store is None else Store(store)
     if shelf is not None:
-        shelf.claim("the comparison", asdict(protocol))
+        shelf.claim("the comparison", asdict(protocol) | ({"batch": batch} if batch > 1 else {}))
         for label, solver in solvers.items():
             shelf.claim(f"method {label}", {"solver": describe_solver(solver)})
         for name, problem in named.items():
@@ -85,27 +99,36 @@ def compare(
             shelf.claim_simulators(f"problem {name}", problem)
     yardsticks = [_yardstick(name, named[name], budgets[name], protocol, shelf) for name in named]
     jobs = [replace(job, seed=job.seed + i) for job in firsts for i in range(runs)]
-    return Comparison(yardsticks, _complete(jobs, workers, shelf, progress))
-
-
-def _complete(
-    jobs: Sequence[Job], workers: int, shelf: Store | None, progress: bool | None
-) -> list[Run]:
-    """Each job's run, from the store or newly made."""
     done = {job.key: run for job in jobs if shelf and (run := shelf.find(job))}
     pending = [job for job in jobs if job.key not in done]
-    finished: Iterable[Run] = map(Job.run, pending)
-    if workers > 1:
-        from .workers import in_processes
-
-        finished = in_processes(pending, workers, jobs[0].protocol.time_limit)
+    # An executor's workers may be on machines that cannot see the store, and a timed run that
+    # resumed would get its time twice.
+    if shelf is not None and executor is None and time_limit is None:
+        pending = [replace(job, checkpoint=shelf.checkpoint(job)) for job in pending]
     with progress_bar(len(jobs), "runs", progress) as show:
-        for run in finished:
+        for run in _make(pending, protocol, merge, workers, executor):
             if shelf is not None:
                 shelf.keep(run)
             done[run.problem, run.method, run.seed] = run
             show(len(done))
-    return [done[job.key] for job in jobs]
+    return Comparison(yardsticks, [done[job.key] for job in jobs])
+
+
+def _make(
+    jobs: Sequence[Job], protocol: Protocol, merge: int, workers: int, executor: Executor | None
+) -> Iterable[Run]:
+    """Cut the jobs of each problem and method into groups, enough for all workers, and run them."""
+    lanes = workers if executor is None else getattr(executor, "workers", len(jobs))
+    groups = []
+    for _, alike in groupby(jobs, lambda job: job.key[:2]):
+        cell = list(alike)
+        size = 1 if protocol.time_limit else min(merge, math.ceil(len(cell) / lanes))
+        groups += [cell[start : start + size] for start in range(0, len(cell), size)]
+    if executor is not None:
+        return on_executor(groups, executor)
+    if workers > 1:
+        return in_processes(groups, workers, protocol.time_limit)
+    return chain.from_iterable(map(run_together, groups))
 
 
 def _yardstick(

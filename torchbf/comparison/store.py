@@ -5,14 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import storage
+from ..grid import Grid
 from ..identity import differences, digest
-from ..oracles import Request, read_output, simulate
 from ..problem import Fidelity, Problem
-from ..scaling import round_into_box
-from ..streams import Purpose, Stream
 from .runs import Job, Run
 
 FORMAT_VERSION = 1
@@ -59,6 +55,12 @@ class Store:
     def keep(self, run: Run) -> None:
         path = self._run_path(run.problem, run.method, run.seed)
         storage.save(path, "comparison-run", FORMAT_VERSION, run.to_stored())
+        for leftover in (self._folder / "unfinished").glob(f"{path.stem}.*"):
+            leftover.unlink(missing_ok=True)
+
+    def checkpoint(self, job: Job) -> Path:
+        """Where a run keeps its answers until it is finished."""
+        return self._folder.absolute() / "unfinished" / f"{digest(*job.key)}.jsonl"
 
     def find(self, job: Job) -> Run | None:
         if not (path := self._run_path(*job.key)).exists():
@@ -81,11 +83,7 @@ class Store:
 
 def _probe(problem: Problem) -> dict[str, float]:
     """One replication of each fidelity at `x0`, where that gives a number."""
-    stream, outputs = Stream(problem, 0, Purpose.EVALUATION), {}
+    grid = Grid(problem, problem.x0[None], inputs=1, seed=0)
     fidelities: list[Fidelity] = ["high", "low"] if problem.low else ["high"]
-    for fidelity in fidelities:
-        x = round_into_box(problem, problem.x0)[None].to(problem.device)
-        output = simulate(problem, Request(fidelity, x, stream.take(np.arange(1))))
-        if math.isfinite(value := float(read_output(output, fidelity, 1))):
-            outputs[str(fidelity)] = value
-    return outputs
+    outputs = {str(fidelity): float(grid.simulate(fidelity)) for fidelity in fidelities}
+    return {fidelity: value for fidelity, value in outputs.items() if math.isfinite(value)}

@@ -1,26 +1,47 @@
-"""Making runs in other processes."""
+"""Making groups of runs in other processes, or on an executor."""
 
 import math
-from collections.abc import Iterator, Sequence
-from concurrent.futures import as_completed
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import AbstractContextManager, closing
 
-from ..processes import WorkerDied, Workers
+from ..processes import WorkerDied, Workers, submitting
+from .lockstep import run_together
 from .runs import CRASHED, TIMED_OUT, Job, Run
+
+Groups = Sequence[Sequence[Job]]
+Submit = Callable[[Groups], AbstractContextManager[list[Future[list[Run]]]]]
 
 # Time past a run's limit for its last call and for judging, before its process is killed.
 GRACE_SECONDS = 60.0
 
 
-def in_processes(jobs: Sequence[Job], workers: int, time_limit: float | None) -> Iterator[Run]:
-    """Yield each job's run as it finishes."""
+def in_processes(groups: Groups, workers: int, time_limit: float | None) -> Iterator[Run]:
+    """Yield the runs as their groups finish."""
     timeout = None if time_limit is None else time_limit + GRACE_SECONDS
-    with closing(Workers(workers)) as pool, pool.calling(Job.run, zip(jobs), timeout) as futures:
-        job_of = dict(zip(futures, jobs, strict=True))
+    with closing(Workers(workers)) as pool:
+        yield from _collect(groups, lambda g: pool.calling(run_together, zip(g), timeout), timeout)
+
+
+def on_executor(groups: Groups, executor: Executor) -> Iterator[Run]:
+    """Likewise."""
+    return _collect(groups, lambda g: submitting(executor, run_together, zip(g)), None)
+
+
+def _collect(groups: Groups, submit: Submit, timeout: float | None) -> Iterator[Run]:
+    again: list[Sequence[Job]] = []
+    with submit(groups) as futures:
+        group_of = dict(zip(futures, groups, strict=True))
         for future in as_completed(futures):
+            group = group_of[future]
             try:
-                yield future.result()
+                yield from future.result()
             except TimeoutError as error:
-                yield job_of[future].lost(TIMED_OUT, str(error), timeout or math.nan)
+                yield from (job.lost(TIMED_OUT, str(error), timeout or math.nan) for job in group)
             except WorkerDied as error:
-                yield job_of[future].lost(CRASHED, str(error), math.nan)
+                if len(group) == 1:
+                    yield group[0].lost(CRASHED, str(error), math.nan)
+                else:  # One run may have taken the others with it.
+                    again += [[job] for job in group]
+    if again:
+        yield from _collect(again, submit, timeout)

@@ -1,0 +1,158 @@
+"""Ray as an executor, for row-wise simulators, batched ones and the runs of `compare`."""
+
+import copy
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import checks, trees
+from ..problem import Oracle
+from ..processes import WorkerDied, submitting
+
+
+class Cluster(Executor):
+    """Workers on a Ray cluster. Pass it as `executor=`, or spread a simulator with `shard`.
+
+    Leaving a `with` block, or `shutdown`, ends whatever this object started.
+
+    Args:
+        address: Of a running cluster. Without one, the Ray that this process already uses is
+            taken, or else a local one is started that contacts nothing outside the machine.
+        workers: Into how many shards a call is cut, and how many processes a local Ray has.
+            By default, as many as the processors or GPUs allow.
+        gpus: For each worker. It may be a fraction.
+        retries: How often a call is repeated, with the same inputs, if its worker dies.
+    """
+
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        workers: int | None = None,
+        gpus: float = 0,
+        retries: int = 3,
+    ) -> None:
+        workers = None if workers is None else checks.whole("workers", workers)
+        self._gpus = checks.at_least("gpus", gpus, 0)
+        retries = checks.whole("retries", retries, minimum=0)
+        ray = _ray()
+        self._owns_ray = not ray.is_initialized()
+        if address is not None:
+            if not self._owns_ray:
+                raise ValueError("this process already uses a Ray; leave out address to share it")
+            ray.init(address)
+        elif self._owns_ray:
+            _start_local(workers)
+        resources = ray.cluster_resources()
+        # A remote cluster may have scaled down, and will add the machines that a call asks for.
+        if address is None and self._owns_ray and resources.get("GPU", 0) < self._gpus:
+            self.shutdown()
+            raise ValueError(f"gpus={gpus}, but Ray finds {resources.get('GPU', 0):g}; lower gpus")
+        room = resources.get("GPU", 0) / self._gpus if self._gpus else resources.get("CPU", 0)
+        self.workers: int = workers or max(1, int(room))
+        # Ray would otherwise start a new process for each call that uses a GPU.
+        self._remote = ray.remote(num_gpus=self._gpus, max_retries=retries, max_calls=0)(_call)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        """Call `fn` on a worker."""
+        ray = _ray()
+        # Ray would start itself again, with its own defaults.
+        if not ray.is_initialized():
+            raise RuntimeError(
+                "this Cluster was shut down, or belongs to another process; make a new one"
+            )
+        reference = self._remote.remote(fn, args, kwargs)
+        future: Future[Any] = Future()
+        reference.future().add_done_callback(partial(_relay, future))
+        future.add_done_callback(lambda done: done.cancelled() and ray.cancel(reference))
+        return future
+
+    def shard(self, simulator: Oracle) -> Oracle:
+        """A simulator that cuts each call into equal parts, and runs `simulator` on the workers.
+
+        With `gpus`, each part is moved to its worker's GPU; leave the `Problem` on the CPU.
+        """
+        if not callable(simulator):
+            raise TypeError(f"simulator must be a function of x and xi, not {simulator!r}")
+        device = "cuda" if self._gpus else "cpu"
+
+        def sharded(x: Tensor, xi: Any) -> Any:
+            parts = np.array_split(np.arange(len(x)), min(len(x), self.workers))
+            calls = [(device, simulator, _to("cpu", trees.take((x, xi), rows))) for rows in parts]
+            with submitting(self, simulate_on, calls) as futures:
+                return _joined([future.result() for future in futures])
+
+        return sharded
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Leave the cluster, or end it if it is local. Unfinished calls are lost."""
+        if self._owns_ray:
+            self._owns_ray = False
+            _ray().shutdown()
+
+
+def simulate_on(device: str, simulator: Oracle, rows: tuple[Tensor, Any]) -> Any:
+    """A worker's part of a sharded call."""
+    return _to("cpu", simulator(*_to(device, rows)))
+
+
+def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    # Ray hands over arrays as read-only views, and simulators may write into their arguments.
+    return function(*(copy.copy(a) if isinstance(a, np.ndarray) else a for a in args), **kwargs)
+
+
+def _relay(target: Future[Any], source: Future[Any]) -> None:
+    if not target.set_running_or_notify_cancel():
+        return
+    if (error := source.exception()) is None:
+        target.set_result(source.result())
+    elif isinstance(error, _ray().exceptions.WorkerCrashedError):
+        target.set_exception(WorkerDied("its Ray worker died on every try"))
+    else:
+        target.set_exception(error)
+
+
+def _to(device: str, tree: Any) -> Any:
+    return trees.apply(lambda a: a.detach().to(device) if isinstance(a, Tensor) else a, tree)
+
+
+def _joined(outputs: list[Any]) -> Any:
+    """One output from those of the shards, in their type, which tells of their precision."""
+    first = outputs[0]
+    if isinstance(first, Tensor):
+        return torch.cat(outputs)
+    if isinstance(first, tuple | list) and np.ndim(first[0]):  # The pair of `both`.
+        return tuple(_joined(list(halves)) for halves in zip(*outputs, strict=True))
+    return np.concatenate(outputs)
+
+
+def _start_local(workers: int | None) -> None:
+    from unittest.mock import patch
+
+    ray = _ray()
+    environment = {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        # Keeps Ray on loopback, on any system; it would look for its address by way of 8.8.8.8.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    }
+    with (
+        patch.dict(os.environ, environment),
+        patch.object(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False),
+        # Even with the dashboard and usage reports off, this process asks the metadata servers
+        # of three clouds which one it is in. Ray has no setting that leaves it out.
+        patch.object(ray._private.node.Node, "start_api_server"),
+    ):
+        # Looking for TPUs would ask a metadata server too.
+        ray.init("local", num_cpus=workers, resources={"TPU": 0}, include_dashboard=False)
+
+
+def _ray() -> Any:
+    return checks.optional("ray", "Cluster", extra="ray")

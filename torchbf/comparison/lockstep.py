@@ -1,0 +1,153 @@
+"""Advancing several runs together, so that a batched simulator sees few, large calls."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import accumulate, islice, pairwise
+from typing import Any, get_args
+
+import torch
+
+from .. import trees
+from ..driver import Optimizer
+from ..oracles import OUT_OF_MEMORY, Request, read_output, simulate
+from ..problem import Fidelity, Problem
+from ..result import Status
+from .runs import CRASHED, TIMED_OUT, Job, Run
+
+
+def run_together(jobs: Sequence[Job]) -> list[Run]:
+    """Search and judge `jobs` of one problem. Whatever goes wrong becomes a run's status."""
+    searches: list[_Search] = []
+    calls = _SharedCalls(jobs[0].problem)
+    try:
+        searches.extend(map(_Search, jobs))
+        while any(search.request for search in searches):
+            for fidelity in get_args(Fidelity):
+                calls.serve([s for s in searches if s.request and s.request.fidelity == fidelity])
+    finally:
+        for search in searches:
+            search.abandon()
+    return _judged(jobs[0], [search.unjudged_run() for search in searches])
+
+
+class _Search:
+    """A run under way.
+
+    Attributes:
+        request: What it waits for; None once it has ended.
+        seconds: Its own time, and its rows' share of the time of shared calls.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job, self.seconds = job, 0.0
+        self.request: Request | None = None
+        self._optimizer: Optimizer | None = None
+        self._mishap = self._message = ""
+        with self._advancing():
+            self._optimizer = job.start()
+
+    def step_alone(self) -> None:
+        assert self._optimizer is not None
+        with self._advancing():
+            self._optimizer.step()
+
+    def tell(self, values: Any) -> None:
+        assert self._optimizer is not None
+        with self._advancing():
+            self._optimizer.tell(values)
+
+    def abandon(self) -> None:
+        if self._optimizer is not None:
+            self._optimizer.stop()
+
+    def unjudged_run(self) -> Run:
+        if self._optimizer is None:
+            return self._job.lost(CRASHED, self._message, self.seconds)
+        result = self._optimizer.result()
+        status = self._mishap or str(result.status)
+        return Run(*self._job.key, status, result.message, self.seconds, [], [], result)
+
+    @contextmanager
+    def _advancing(self) -> Iterator[None]:
+        """Time a move, and then find the next request, or why there is none."""
+        started, self.request = time.perf_counter(), None
+        limit = self._job.protocol.time_limit or math.inf
+        try:
+            yield
+            if self._optimizer is not None and not self._optimizer.done:
+                if self.seconds + time.perf_counter() - started > limit:
+                    self._end(TIMED_OUT, f"passed the time limit of {limit:g} s", Status.STOPPED)
+                else:
+                    self.request = self._optimizer.ask()
+        except Exception as error:
+            self._end(CRASHED, repr(error), Status.ERROR)
+        self.seconds += time.perf_counter() - started
+
+    def _end(self, mishap: str, message: str, status: Status) -> None:
+        self._mishap, self._message = mishap, message
+        if self._optimizer is not None:
+            self._optimizer.stop(message, status)
+
+
+class _SharedCalls:
+    """Packs whole requests into calls, within `max_batch` and the memory that there is."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._max_rows = problem, problem.max_batch or sys.maxsize
+
+    def serve(self, searches: Sequence[_Search]) -> None:
+        waiting = [(search, search.request) for search in searches if search.request]
+        while waiting:
+            totals = accumulate(len(request.x) for _, request in waiting)
+            count = max(1, sum(total <= self._max_rows for total in totals))
+            packed, waiting = dict(waiting[:count]), waiting[count:]
+            if count == 1 or not self._call(packed):
+                for search in packed:
+                    search.step_alone()
+
+    def _call(self, packed: dict[_Search, Request]) -> bool:
+        """Answer all in one call. False if it fails, since the fault may be one run's alone."""
+        requests, started = list(packed.values()), time.perf_counter()
+        fidelity, edges = requests[0].fidelity, [0, *accumulate(len(r.x) for r in requests)]
+        try:
+            x, xi = trees.concatenate([(request.x, request.xi) for request in requests])
+            output = simulate(self._problem, Request(fidelity, x, xi))
+            read_output(output, fidelity, edges[-1])
+            # Cut in the output's own type, which tells the solver of its precision.
+            answers = [_cut(output, fidelity, slice(*span)) for span in pairwise(edges)]
+        except Exception as error:
+            if isinstance(error, OUT_OF_MEMORY):
+                self._max_rows = edges[-1] // 2
+            return False
+        seconds_per_row = (time.perf_counter() - started) / edges[-1]
+        for (search, request), answer in zip(packed.items(), answers, strict=True):
+            search.seconds += seconds_per_row * len(request.x)
+            search.tell(answer)
+        return True
+
+
+def _cut(output: Any, fidelity: Fidelity, rows: slice) -> Any:
+    return tuple(half[rows] for half in output) if fidelity == "both" else output[rows]
+
+
+def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:
+    """Judge all `runs` in shared calls or, if that fails, each alone."""
+    chosen = [job.records_to_judge(run) for run in runs]
+    points = [record.x for records in chosen for record in records]
+    try:
+        values = job.protocol.judge(job.problem, torch.stack(points), len(runs)) if points else []
+    except Exception as error:
+        if len(runs) > 1:
+            return [_judged(job, [run])[0] for run in runs]
+        (run,), values = runs, [math.nan] * len(points)
+        message = run.message if run.status in (CRASHED, TIMED_OUT) else f"while judging: {error!r}"
+        runs = [replace(run, status=CRASHED, message=message)]
+    remaining = iter(values)
+    return [
+        replace(run, costs=[r.cost for r in records], values=list(islice(remaining, len(records))))
+        for run, records in zip(runs, chosen, strict=True)
+    ]

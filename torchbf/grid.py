@@ -1,0 +1,35 @@
+"""Simulating outside a run: some points, each on the same inputs, which no search has seen."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .oracles import Request, read_output, simulate
+from .problem import Fidelity, Problem
+from .scaling import round_into_box
+from .streams import Positions, Purpose, Stream
+
+# Bounds the memory of a long evaluation where the problem sets no `max_batch`.
+ROWS_PER_CALL = 1024
+
+
+class Grid:
+    """`points` `[p, d]` by `inputs` replications. Its cells are numbered point by point."""
+
+    def __init__(self, problem: Problem, points: Tensor, inputs: int, seed: int) -> None:
+        self._problem, self._inputs = problem, inputs
+        self._x = round_into_box(problem, points)
+        self._stream = Stream(problem, seed, Purpose.EVALUATION)
+
+    def simulate(
+        self, fidelity: Fidelity, cells: Positions | None = None, rows: int = ROWS_PER_CALL
+    ) -> Tensor:
+        """The values of `cells`, or of all, in calls of `max_batch` rows or else of `rows`."""
+        cells = np.arange(len(self._x) * self._inputs) if cells is None else cells
+        size, parts = self._problem.max_batch or rows, []
+        for start in range(0, len(cells), size):
+            owners, positions = np.divmod(cells[start : start + size], self._inputs)
+            x = self._x[torch.from_numpy(owners)].to(self._problem.device)
+            output = simulate(self._problem, Request(fidelity, x, self._stream.take(positions)))
+            parts.append(read_output(output, fidelity, len(x)))
+        return torch.cat(parts)
