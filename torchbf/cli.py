@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--budget", type=float, help="default: the built-in problem's own")
     run.add_argument("--seed", type=int, help="default: drawn, and shown in the summary")
     run.add_argument("--batch", type=int, default=1, help="rows that take the time of one")
+    run.add_argument("--starts", type=int, default=1, help="searches that share the budget")
     run.add_argument("--validation", type=float, default=DEFAULT_VALIDATION, help="share kept back")
     run.add_argument("--checkpoint", type=Path, help="record each answer here, and resume from it")
     run.add_argument("--out", type=Path, help="save the result here, as JSON")
@@ -69,6 +70,8 @@ def _parser() -> argparse.ArgumentParser:
     versus.add_argument("--seed", type=int, default=0, help="the first run's; default: 0")
     versus.add_argument("--replications", type=int, default=200, help="for judging each answer")
     versus.add_argument("--time-limit", type=float, help="seconds for each run")
+    versus.add_argument("--batch", type=int, default=1, help="as for run")
+    versus.add_argument("--merge", type=int, default=20, help="runs that share calls; default: 20")
     versus.add_argument("--workers", type=int, default=1, help="processes; default: 1")
     versus.add_argument("--store", type=Path, help="keep runs in this folder, and resume from it")
     versus.add_argument("--out", type=Path, help="save the comparison here, as JSON")
@@ -97,7 +100,7 @@ def _run(options: argparse.Namespace, words: list[str]) -> int:
     _check_writable("--out", options.out)
     _check_picture("--plot", options.plot)
     try:
-        passed = ("method", "seed", "batch", "validation", "checkpoint")
+        passed = ("method", "seed", "batch", "starts", "validation", "checkpoint")
         result = minimize(problem, budget, **{name: getattr(options, name) for name in passed})
     except SimulatorError as error:
         traceback.print_exception(error.__cause__)
@@ -121,7 +124,7 @@ def _compare(options: argparse.Namespace, words: list[str]) -> int:
     savers = {"out": Comparison.save, "csv": Comparison.to_csv, "report": Comparison.report}
     for flag in savers:
         _check_writable(f"--{flag}", getattr(options, flag))
-    passed = ("runs", "budget", "seed", "replications", "time_limit", "workers", "store")
+    passed = "runs budget seed replications time_limit batch merge workers store".split()
     comparison = compare(
         load_problems(words),
         [name for word in options.methods for name in word.split(",") if name],

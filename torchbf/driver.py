@@ -15,7 +15,8 @@ from .checkpoint import Checkpoint, Payment
 from .history import History
 from .identity import describe_problem, describe_solver
 from .layout import Layout, Rows
-from .oracles import Request, output_precision, read_output, simulate
+from .multistart import Starts, checked_starts, search_from, spread_out
+from .oracles import OUT_OF_MEMORY, Request, output_precision, read_output, simulate
 from .problem import Problem, check_problem
 from .registry import DEFAULT_METHOD, resolve_method
 from .result import Record, Result, Status
@@ -60,6 +61,7 @@ class Optimizer:
         method: str | Solver = DEFAULT_METHOD,
         seed: int | None = None,
         batch: int = 1,
+        starts: Starts = 1,
         validation: float = DEFAULT_VALIDATION,
         callback: Callback | None = None,
         checkpoint: PathLike | None = None,
@@ -71,6 +73,7 @@ class Optimizer:
         self._share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
         self._problem, self._callback = problem, callback
         self._solver, self._seed = resolve_method(method), resolve_seed(seed)
+        self._starts = checked_starts(problem, starts)
         self._sign = -1.0 if problem.maximize else 1.0
         self._max_rows = problem.max_batch or sys.maxsize
         self._stop: Stop | None = None
@@ -84,6 +87,8 @@ class Optimizer:
                 "batch": batch,
                 "validation": self._share,
             }
+            if isinstance(self._starts, Tensor) or self._starts > 1:
+                settings["starts"] = torch.as_tensor(self._starts).tolist()
             settings |= describe_problem(problem)
             self._checkpoint = Checkpoint(checkpoint, settings, self._seed, seed is None, budget)
             self._seed, budget = self._checkpoint.seed, self._checkpoint.first_budget
@@ -132,7 +137,7 @@ class Optimizer:
         """Answer a request with the problem's simulator, or halve it if memory is short."""
         try:
             values = simulate(self._problem, self.ask())
-        except (torch.cuda.OutOfMemoryError, MemoryError):
+        except OUT_OF_MEMORY:
             if self._request_size == 1:
                 raise
             self._max_rows = self._request_size // 2
@@ -200,7 +205,7 @@ class Optimizer:
     def _run(self) -> Generator[Rows, Tensor, Stop]:
         """The whole run: the search, for as long as it can be paid for, then the validation."""
         task, budget = self._task, self._budget
-        with closing(self._solver.solve(task) if task.dim else _nothing_to_move(task)) as search:
+        with closing(self._search()) as search:
             stop = (yield from self._serve(search, Purpose.SEARCH)) or OUT_OF_BUDGET
         rows, budget.reserved = budget.reserved, 0
         if stop is not OUT_OF_BUDGET:
@@ -209,6 +214,16 @@ class Optimizer:
             steps = validate(self._history.latest, rows, task.crn)
             self._validation = yield from self._serve(steps, Purpose.VALIDATION)
         return stop
+
+    def _search(self) -> Asking[Stop]:
+        task, starts = self._task, self._starts
+        if not task.dim:
+            return _nothing_to_move(task)
+        if isinstance(starts, Tensor):
+            return search_from(task, self._solver, self._scaling.from_user(starts))
+        if starts > 1:
+            return search_from(task, self._solver, spread_out(task, starts - 1))
+        return self._solver.solve(task)
 
     def _serve(self, steps: Asking[T], purpose: Purpose) -> Generator[Rows, Tensor, T | None]:
         """Lay out each query of `steps` and pass its answer back. None if one is too dear."""

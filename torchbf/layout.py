@@ -25,8 +25,7 @@ class Layout:
         points = query.points.detach()
         if not points.isfinite().all():
             raise ArithmeticError("the solver asked for a point that is not finite")
-        counts = np.broadcast_to(np.asarray(query.count, dtype=np.int64), len(points))
-        starts = np.broadcast_to(np.asarray(query.start, dtype=np.int64), len(points))
+        counts, starts = query.counts, query.starts
         owners = np.repeat(np.arange(len(points)), counts)
         if self._problem.crn or not len(owners):
             positions = np.arange(len(owners)) + (starts + counts - counts.cumsum())[owners]

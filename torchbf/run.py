@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .driver import Callback, Optimizer
+from .multistart import Starts
 from .problem import Problem
 from .registry import DEFAULT_METHOD
 from .result import Result, Status
@@ -39,6 +40,7 @@ def minimize(
     method: str | Solver = DEFAULT_METHOD,
     seed: int | None = None,
     batch: int = 1,
+    starts: Starts = 1,
     validation: float = DEFAULT_VALIDATION,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -55,6 +57,9 @@ def minimize(
         seed: Fixes the whole run. A missing seed is drawn and recorded in the result.
         batch: How many rows the simulator runs in about the time of one. The default method then
             makes fewer, fuller calls. Each row is still charged.
+        starts: How many searches to begin, from `x0` and from points spread over the box; or the
+            points `[p, d]` to add to `x0`. They share calls and half the budget while the worse
+            ones are dropped, and the best gets the rest.
         validation: The share of the budget kept back to estimate `fun` and the gain over `x0` on
             fresh replications: at least 16 of them, if a tenth of the budget allows. With 0,
             `fun` is the search's own estimate, which tends to be too good.
@@ -73,6 +78,7 @@ def minimize(
         method=method,
         seed=seed,
         batch=batch,
+        starts=starts,
         validation=validation,
         callback=callback,
         checkpoint=checkpoint,

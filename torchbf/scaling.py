@@ -23,6 +23,10 @@ class Scaling:
         size = self._origin.abs() / self.step + scaled.abs()
         return torch.finfo(self._problem.dtype).eps * max(1.0, float(size.max()))
 
+    def from_user(self, x: Tensor) -> Tensor:
+        """Map `[p, d]` to `[p, k]`."""
+        return (x[:, self._free] - self._origin) / self.step
+
     def to_user(self, scaled: Tensor) -> Tensor:
         """Map `[p, k]` to `[p, d]` in the problem's dtype, on the CPU and inside the box."""
         free = self._origin + scaled * self.step

@@ -1,11 +1,14 @@
 """What a solver is, and all that it may know about a problem."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+import numpy.typing as npt
 import torch
 from torch import Tensor
 
@@ -35,6 +38,16 @@ class Query:
     count: int | Sequence[int] = 1
     start: int | Sequence[int] = 0
 
+    @property
+    def counts(self) -> npt.NDArray[np.int64]:
+        """`count` for each point, `[p]`."""
+        return np.broadcast_to(np.asarray(self.count, dtype=np.int64), len(self.points))
+
+    @property
+    def starts(self) -> npt.NDArray[np.int64]:
+        """`start` for each point, `[p]`."""
+        return np.broadcast_to(np.asarray(self.start, dtype=np.int64), len(self.points))
+
 
 class Stop(NamedTuple):
     """Why a solver ended."""
@@ -43,6 +56,7 @@ class Stop(NamedTuple):
     message: str
 
 
+Recorder: TypeAlias = Callable[[Tensor, float, float, dict[str, Diagnostic]], None]
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Query, Tensor, T]
 """A computation that yields queries, receives their answers, and returns a `T`."""
@@ -77,7 +91,7 @@ class Task:
         budget: Budget,
         batch: int,
         generator: torch.Generator,
-        record: Callable[[Tensor, float, float, dict[str, Diagnostic]], None],
+        record: Recorder,
     ) -> None:
         self.lower, self.upper = scaling.lower.clone(), scaling.upper.clone()
         self.x0 = torch.zeros_like(self.lower)
@@ -91,9 +105,11 @@ class Task:
         self.precision = 0.0
         self.generator = generator
         self._scaling, self._budget, self._record = scaling, budget, record
+        self._origin = self.x0
 
     @property
     def spent(self) -> float:
+        """What has been paid so far."""
         return self._budget.spent
 
     @property
@@ -103,13 +119,21 @@ class Task:
 
     def resolution(self, x: Tensor) -> float:
         """The shortest step from `x` `[k]` that is not lost to rounding."""
-        return self._scaling.resolution(x)
+        return self._scaling.resolution(self._origin + x)
 
     def recommend(
         self, x: Tensor, fun: float = math.nan, stderr: float = math.nan, **diagnostics: Diagnostic
     ) -> None:
         """Make `x` `[k]` the run's answer for now, and add it to the history."""
         self._record(x, fun, stderr, diagnostics)
+
+
+def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
+    """`task` as seen from another `origin` `[k]`, with a budget and a history of its own."""
+    view = copy.copy(task)
+    view.lower, view.upper = task.lower - origin, task.upper - origin
+    view._origin, view._budget, view._record = origin, budget, record
+    return view
 
 
 class Solver(ABC):

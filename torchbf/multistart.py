@@ -1,0 +1,179 @@
+"""One solver from several starts, on one budget and in shared calls."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checks
+from .budget import Budget
+from .problem import Fidelity, Problem, Vector, check_inside
+from .result import Diagnostic
+from .sampling.differences import paired_differences
+from .solver import Asking, Query, Solver, Stop, Task, moved
+
+Starts = int | Sequence[Vector] | np.ndarray | Tensor
+
+# Shares of the budget for the searches while there are several, and for the races among them.
+OPENING_SHARE, RACE_SHARE = 0.4, 0.1
+# Typical steps from `x0` within which starts are drawn, on a side that has no bound.
+UNBOUNDED_SPREAD = 2.5
+# Races use replication numbers that no search reaches.
+FIRST_RACE_INPUT = 2**40
+
+
+def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
+    """A number of starts, or the points `[p, d]` that join `x0`."""
+    if not hasattr(starts, "__len__"):
+        return checks.whole("starts", starts)
+    points = []
+    for i, point in enumerate(starts):  # type: ignore[arg-type]
+        if problem.dim > 1 and np.ndim(point) == 0:
+            raise ValueError("starts must be a number, or a list of points such as [[0.1, 0.2]]")
+        points.append(checks.vector(f"starts[{i}]", point, problem.dim))
+        check_inside(problem, f"starts[{i}]", points[-1])
+    return torch.stack(points) if points else 1
+
+
+def spread_out(task: Task, count: int) -> Tensor:
+    """`count` points of a scrambled Sobol sequence in the box, `[count, k]`."""
+    seed = int(torch.randint(2**31, (), generator=task.generator))
+    sobol = torch.quasirandom.SobolEngine(task.dim, scramble=True, seed=seed)  # type: ignore[no-untyped-call]
+    lower = task.lower.nan_to_num(neginf=-UNBOUNDED_SPREAD)
+    upper = task.upper.nan_to_num(posinf=UNBOUNDED_SPREAD)
+    return torch.lerp(lower, upper, sobol.draw(count, dtype=torch.float64))
+
+
+def search_from(task: Task, solver: Solver, others: Tensor) -> Asking[Stop]:
+    """Successive halving among searches from `x0` and `others` `[p, k]`; the winner goes on."""
+    origins, budget = torch.cat([task.x0[None], others]), task.remaining
+    rounds = math.ceil(math.log2(len(origins)))
+    with ExitStack() as stack:
+        branches = [
+            stack.enter_context(closing(_Branch(task, solver, origin, number, len(origins))))
+            for number, origin in enumerate(origins)
+        ]
+        branches[0].leads = True
+        for _ in range(rounds):
+            yield from _advance(branches, OPENING_SHARE * budget / rounds / len(branches))
+            branches = yield from _better_half(task, branches, RACE_SHARE * budget / rounds)
+        return (yield from branches[0].finish())
+
+
+class _Branch:
+    """A search that takes its own start for the origin, and can be paused.
+
+    Attributes:
+        x: Its latest recommendation, in the whole run's variables.
+        query: What it waits for, likewise; None once it has ended.
+        leads: Whether its recommendations are the run's.
+    """
+
+    def __init__(self, task: Task, solver: Solver, origin: Tensor, number: int, of: int) -> None:
+        self._whole, self._origin, self.number = task, origin, number
+        self.x, self.leads, self.allowance = origin, False, 0.0
+        # It plans for what it would have as the winner.
+        limit = (1 - RACE_SHARE - OPENING_SHARE * (1 - 1 / of)) * task.remaining
+        self.budget = Budget(limit, task.high_cost, task.low_cost)
+        self._task = moved(task, origin, self.budget, self._record)
+        self._task.batch = max(1, task.batch // of)
+        self._steps = solver.solve(self._task)
+        self.query: Query | None = None
+        self._resume(None)
+
+    @property
+    def needs(self) -> float:
+        """What it will have spent once its query is answered."""
+        if self.query is None:
+            return math.inf
+        return self.budget.needed_for(self.query.fidelity, int(self.query.counts.sum()))
+
+    def answer(self, values: Tensor) -> None:
+        assert self.query is not None
+        self.budget.charge(self.query.fidelity, values)
+        self._resume(values)
+
+    def finish(self) -> Asking[Stop]:
+        """Go on alone, with all that is left."""
+        while self.query is not None:
+            values = yield self.query
+            self.budget.limit = self.needs + self._whole.remaining
+            self.answer(values)
+        return self._stop
+
+    def close(self) -> None:
+        self._steps.close()
+
+    def _resume(self, values: Tensor | None) -> None:
+        self._task.precision = self._whole.precision
+        try:
+            query = next(self._steps) if values is None else self._steps.send(values)
+        except StopIteration as end:
+            self.query, self._stop = None, Stop(*end.value)
+        else:
+            self.query = Query(
+                query.fidelity, self._unmoved(query.points), query.count, query.start
+            )
+
+    def _record(self, x: Tensor, fun: float, stderr: float, more: dict[str, Diagnostic]) -> None:
+        self.x = self._unmoved(x)
+        if self.leads:
+            self._whole.recommend(self.x, fun, stderr, **more | {"start": self.number})
+
+    def _unmoved(self, x: Tensor) -> Tensor:
+        """A point on a bound stays exactly on it."""
+        moved = (x + self._origin).where(x > self._task.lower, self._whole.lower)
+        return moved.where(x < self._task.upper, self._whole.upper).where(x.isfinite(), x)
+
+
+def _advance(branches: Sequence[_Branch], funds: float) -> Asking[None]:
+    """Let each branch spend `funds` more, in merged queries."""
+    for branch in branches:
+        branch.allowance += funds
+        if branch.query and not branch.budget.spent and branch.needs > branch.allowance:
+            raise ValueError(
+                f"budget is too small for {len(branches)} starts: each would have {funds:.3g}, and "
+                f"its first estimate costs {branch.needs:g}; raise the budget, or give fewer starts"
+            )
+    while any(branch.needs <= branch.allowance for branch in branches):
+        for fidelity in get_args(Fidelity):
+            asking = {
+                branch: branch.query
+                for branch in branches
+                if branch.query and branch.query.fidelity == fidelity
+                if branch.needs <= branch.allowance
+            }
+            if asking:
+                values = yield _merged(list(asking.values()))
+                parts = torch.split(values, [int(query.counts.sum()) for query in asking.values()])
+                for branch, part in zip(asking, parts, strict=True):
+                    branch.answer(part)
+
+
+def _merged(queries: Sequence[Query]) -> Query:
+    return Query(
+        queries[0].fidelity,
+        torch.cat([query.points for query in queries]),
+        [count for query in queries for count in query.counts.tolist()],
+        [start for query in queries for start in query.starts.tolist()],
+    )
+
+
+def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[list[_Branch]]:
+    """Race the branches' recommendations on fresh common inputs. The best leads from now on."""
+    count = max(1, int(funds / task.high_cost / len(branches)))
+    points = torch.stack([branch.x for branch in branches])
+    values = yield Query("high", points, count, FIRST_RACE_INPUT * len(branches))
+    values = values.view(len(branches), count)
+    reference = values[values.isfinite().sum(dim=1).argmax()]
+    means = reference.nanmean() + paired_differences(values, reference)
+    order = means.nan_to_num(math.inf).argsort(stable=True).tolist()
+    best = branches[order[0]]
+    for branch in branches:
+        branch.leads = branch is best
+    task.recommend(best.x, float(means[order[0]]), start=best.number)
+    return [branches[i] for i in order[: math.ceil(len(branches) / 2)]]
