@@ -1,0 +1,76 @@
+"""BoTorch's multi-fidelity test functions, as torchbf problems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbf import Benchmark, checks
+
+# The values of each function's last columns that give its high and its low fidelity.
+FIDELITIES = {
+    "AugmentedBranin": ([1.0], [0.0]),
+    "AugmentedHartmann": ([1.0], [0.0]),
+    "AugmentedRosenbrock": ([1.0, 1.0], [0.0, 0.0]),
+    "WingWeightMultiFidelity": ([0.0], [1.0]),
+    "BoreholeMultiFidelity": ([0.0], [1.0]),
+}
+
+
+def from_botorch(
+    function: Any,
+    *,
+    high: Sequence[float] | None = None,
+    low: Sequence[float] | None = None,
+    low_cost: float = 0.1,
+) -> Benchmark:
+    """A function from `botorch.test_functions.multi_fidelity`, started in the middle of its box.
+
+    Its `noise_std` and `negate` are honoured. As in BoTorch, the noise is independent between
+    points and between fidelities. The budget is 100 (d + 2).
+
+    Args:
+        function: An instance, such as `AugmentedBranin(noise_std=1.0)`.
+        high: The values of its last columns, the fidelities, for the high fidelity. Needed only
+            for a function of your own.
+        low: Likewise.
+        low_cost: Where the high fidelity costs 1.
+    """
+    name = type(function).__name__
+    usual_high, usual_low = FIDELITIES.get(name, (None, None))
+    high, low = usual_high if high is None else high, usual_low if low is None else low
+    if not hasattr(function, "evaluate_true") or high is None or low is None:
+        raise ValueError(
+            f"function must be an instance of {', '.join(FIDELITIES)}, or another BoTorch test "
+            f"function given with high= and low=, not {function!r}"
+        )
+    finest = checks.vector("high", high)
+    if len(roughest := checks.vector("low", low)) != len(finest):
+        raise ValueError("high and low must each have one value for each fidelity column")
+    lower, upper = function.bounds[:, : -len(finest)].double()
+    sign, noise = -1 if function.negate else 1, function.noise_std or 0.0
+
+    def mean(x: Tensor, fidelity: Tensor = finest) -> Tensor:
+        columns = torch.cat([x, fidelity.to(x).expand(len(x), -1)], dim=1)
+        values: Tensor = sign * function.evaluate_true(columns)
+        return values
+
+    def sample(n: int, generator: torch.Generator) -> Tensor:
+        return torch.randn(n, 2, generator=generator, dtype=torch.float64, device=generator.device)
+
+    return Benchmark(
+        lambda x, xi: mean(x) + noise * xi[:, 0],
+        lambda x, xi: mean(x, roughest) + noise * xi[:, 1],
+        low_cost=low_cost,
+        sample=sample,
+        x0=(lower + upper) / 2,
+        lower=lower,
+        upper=upper,
+        crn=False,
+        maximize=not function.is_minimization_problem,
+        budget=100 * (len(lower) + 2),
+        true_mean=mean,
+        optimum=function.optimal_value if high == usual_high else None,
+        name=name,
+    )
