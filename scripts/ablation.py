@@ -39,7 +39,7 @@ PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
         patch.object(paths.Paths, "follow_high", nothing),
         [
             get("colville", correlation=0.5),
-            get("rosenbrock", dim=10).replace(budget=1000, low=None),
+            get("rosenbrock", dim=10).replace(budget=1000, low=None, name="rosenbrock alone"),
         ],
     ),
     "the low path": (

@@ -1,0 +1,165 @@
+"""Time, calls and memory, each beside its yardstick in the same run. Use an idle machine."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from common import Lab, run_experiments
+from meter import Meter, measure, measure_apart
+from scipy import optimize
+from torch import Tensor
+
+import torchbf
+from torchbf import Benchmark, problems
+
+DEFAULT = "astro-bfdf-plus"
+GPU_CALL, ROW = 0.005, 0.02  # Seconds.
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def methods(lab: Lab) -> None:
+    """On 20-d Rosenbrock, beside SciPy's COBYQA called directly on one fixed replication."""
+    problem = problems.get("rosenbrock", dim=3 if lab.quick else 20)
+    xi = problem.sample(1, torch.Generator().manual_seed(0))
+    cobyqa = seconds(
+        lambda: optimize.minimize(  # type: ignore[call-overload]
+            lambda x: float(problem.high(torch.tensor(x)[None], xi)),
+            problem.x0.numpy(),
+            method="COBYQA",
+            bounds=optimize.Bounds(problem.lower.numpy(), problem.upper.numpy()),
+            options={"maxfev": 4000, "initial_tr_radius": 0.8},
+        )
+    )
+    print(f"SciPy's COBYQA: {cobyqa:.2f} s")
+    for method in ("astro-bfdf", "astro-df", DEFAULT):
+        run = measure_apart(problem, 4000, method=method)
+        print(f"{method}: {run.wall / cobyqa:.3f} of COBYQA | {run}", flush=True)
+    slow = measure_apart(problem, 4000, method="bfbo", limit=run.wall * (1 if lab.quick else 120))
+    print(
+        f"bfbo: {slow.wall / run.wall:.0f} times the default, to cost {slow.result.cost} | {slow}"
+    )
+
+
+def budgets(lab: Lab) -> None:
+    chosen = [problems.get("wedge", low="good"), problems.get("rosenbrock", crn=False)]
+    for problem in chosen[: 1 if lab.quick else None]:
+        for method in ("astro-bfdf", DEFAULT):
+            sizes = (1e3, 1e4) if lab.quick else (1e3, 1e4, 1e5, 1e6)
+            runs = [measure_apart(problem, budget, method=method) for budget in sizes]
+            print(problem.name, method, [round(b.wall / a.wall, 1) for a, b in pairwise(runs)])
+            print(*(f"  {run.result.budget:g}: {run}" for run in runs), sep="\n", flush=True)
+
+
+def quadratic(dim: int, crn: bool) -> Benchmark:
+    """Curvatures from 1 to 10, and noise of 1% of the first gap, which also tilts each path."""
+    weights = torch.linspace(1, 10, dim, dtype=torch.float64)
+
+    def mean(x: Tensor) -> Tensor:
+        return (weights * x**2).sum(dim=1) / (weights.sum() / 4)
+
+    return Benchmark(
+        lambda x, xi: mean(x) + 0.01 * (xi[:, 0] + (xi[:, 1:] * x).sum(dim=1) / dim**0.5),
+        sample=lambda n, generator: torch.randn(n, dim + 1, generator=generator).double(),
+        x0=[0.5] * dim,
+        lower=-2,
+        upper=2,
+        crn=crn,
+        budget=100 * dim,
+        true_mean=mean,
+        optimum=0.0,
+    )
+
+
+def variables(lab: Lab) -> None:
+    for crn in (True, False):
+        problem = quadratic(10 if lab.quick else 200, crn)
+        for method in ("astro-bfdf", DEFAULT):
+            run = measure_apart(problem, problem.budget, method=method)
+            print(f"d={problem.dim}, crn={crn}, {method}: {run}", flush=True)
+
+
+def wide_calls(lab: Lab) -> None:
+    """A simulator that takes 5 ms a call. The wide runs' budget doubles until they match the gap."""
+    chosen = [
+        problems.get("wedge", low="good"),
+        problems.get("branin", crn=False),
+        problems.get("hartmann3", noise="tilted"),
+        problems.get("rosenbrock", dim=10),
+    ]
+
+    def averages(problem: Benchmark, budget: float, batch: int) -> tuple[float, float]:
+        seeds = range(1 if lab.quick else 10)
+        runs = [measure(problem, budget, GPU_CALL, batch=batch, seed=seed) for seed in seeds]
+        calls = statistics.mean(run.calls for run in runs)
+        gap = statistics.geometric_mean(max(run.gap, 1e-6) for run in runs)
+        wall = statistics.mean(run.wall for run in runs)
+        print(
+            f"  {batch=}, {budget=:g}: {calls:.0f} calls, {wall:.2f} s, gap {gap:.2g}", flush=True
+        )
+        return calls, gap
+
+    for problem in chosen[: 1 if lab.quick else None]:
+        print(problem.name)
+        calls, gap = averages(problem, 20_000, 1)
+        for budget in (20_000, 40_000, 80_000, 160_000):
+            wide, wide_gap = averages(problem, budget, 1024)
+            if wide_gap <= gap:
+                print(f"  the same gap in {wide / calls:.2f} of the calls")
+                break
+
+
+def shared_calls(lab: Lab) -> None:
+    """Twenty runs of `compare` beside one, the calls for judging included."""
+    for name in ("branin",) if lab.quick else ("branin", "inventory", "wedge"):
+        for method, batch in ((DEFAULT, 1), (DEFAULT, 1024), ("astro-bfdf", 1)):
+            one, twenty = (Meter(problems.get(name), GPU_CALL) for _ in range(2))
+            for meter, runs in ((one, 1), (twenty, 20)):
+                torchbf.compare(meter.problem, method, runs=runs, batch=batch, progress=False)
+            ratio = twenty.calls / one.calls
+            print(f"{name}, {method}, {batch=}: {twenty.calls} / {one.calls} = {ratio:.2f}")
+
+
+def two_workers(lab: Lab) -> None:
+    """Whole runs on a simulator that keeps a processor busy for 20 ms a row."""
+
+    def busy(x: Any, seed: int) -> float:
+        end = time.thread_time() + ROW
+        while time.thread_time() < end:
+            pass
+        return float(((x - 1) ** 2).sum() + seed / 2**32)
+
+    def run(**where: Any) -> float:
+        problem = torchbf.Problem(torchbf.rowwise(busy, **where), x0=[0.0] * 4, crn=False)
+        torchbf.evaluate(problem, problem.x0, 40)  # The workers start.
+        work = partial(torchbf.minimize, problem, 60 if lab.quick else 1000, seed=0, progress=False)
+        return seconds(work)
+
+    alone = run()
+    print(f"the pool: {alone / run(workers=2):.2f} times as fast as one process, {alone:.1f} s")
+    with torchbf.Cluster(workers=2) as cluster:
+        print(f"Ray: {alone / run(executor=cluster):.2f} times as fast")
+
+
+def imports(lab: Lab) -> None:
+    def importing(module: str) -> float:
+        return seconds(partial(subprocess.run, [sys.executable, "-c", f"import {module}"]))
+
+    ratios = [importing("torchbf") / importing("torch") for _ in range(2 if lab.quick else 15)]
+    print(f"import torchbf / import torch: median {statistics.median(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    run_experiments(
+        __doc__, [methods, budgets, variables, wide_calls, shared_calls, two_workers, imports]
+    )
