@@ -118,6 +118,7 @@ def test_the_model_does_not_grow_with_the_run(monkeypatch):
     assert max(sizes) == 124
 
 
-def test_too_many_variables_are_refused_at_once():
-    with pytest.raises(ValueError, match="up to 250 free variables, not 251"):
-        torchbf.minimize(torchbf.Problem(high, x0=[0] * 251), 1e6)
+@pytest.mark.parametrize(("method", "most"), [("astro-bfdf-plus", 250), ("astro-bfdf", 1000)])
+def test_too_many_variables_are_refused_at_once(method, most):
+    with pytest.raises(ValueError, match=f"up to {most} free variables, not {most + 1}"):
+        torchbf.Optimizer(torchbf.Problem(high, x0=[0] * (most + 1)), 1e6, method=method)

@@ -12,6 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Those that solvers and problems written outside the core may rely on.
+__all__ = ["at_least", "between", "optional", "positive", "unknown_name", "vector", "whole"]
+
 
 def positive(name: str, value: Any) -> float:
     """Return `value` as a positive, finite float."""

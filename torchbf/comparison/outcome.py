@@ -104,8 +104,9 @@ class Comparison:
         yardsticks = [each for name, each in self.yardsticks.items() if name in chosen]
         return Comparison(yardsticks, [run for run in self.runs if run.problem in chosen])
 
-    def gaps(self, problem: str, method: str, shares: Array = SHARES) -> Array:
-        """Each run's gap at these shares of the budget, `[runs, shares]`."""
+    def gaps(self, problem: str, method: str, shares: Array | None = None) -> Array:
+        """Each run's gap at these shares of the budget, or at each percent, `[runs, shares]`."""
+        shares = SHARES if shares is None else shares
         # Nudged up, so that rounding cannot put a moment just before a cost that equals it.
         moments = np.asarray(shares) * self.yardsticks[problem].budget * (1 + 1e-12)
         return np.array(

@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..sampling.adaptive import price
 from ..sampling.differences import paired_differences
 from ..sampling.moments import correction
 from ..sampling.site import Sizes
@@ -121,10 +122,7 @@ class ControlledBatches(Batches):
         return super().sizes(funds)
 
     def price(self, sizes: Sizes) -> float:
-        return (
-            sizes[0] * self.cost
-            + max(sizes[1] - sizes[0] * self._task.has_both, 0) * self._low_cost
-        )
+        return price(self._task, (0, 0), sizes)
 
     def _draw(self, points: Tensor, sizes: Sizes, start: int) -> Asking[tuple[Tensor, Tensor]]:
         (n_high, n_low), count = sizes, len(points)

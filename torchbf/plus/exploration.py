@@ -24,9 +24,8 @@ def candidates(task: Task, frame: Frame) -> tuple[Tensor, int]:
     )
     steps = (torch.linalg.qr(draws).Q * radii[:, None, None] * jitter.exp()).flatten(0, 1)
     local = torch.cat([0 * steps[:1], torch.stack([steps, -steps], dim=1).flatten(0, 1)])
-    return frame.points(local).clamp(
-        task.lower, task.upper
-    ), 1 + 2 * dim * copies * SIMULATED_SHELLS
+    pool = 1 + 2 * dim * copies * SIMULATED_SHELLS
+    return frame.points(local).clamp(task.lower, task.upper), pool
 
 
 def stakes(mean: Tensor, covariance: Tensor) -> Tensor:
@@ -54,10 +53,8 @@ def most_informative(
     pool = len(noise)
     total = covariance[:pool, :pool] + noise
     scale = total.diagonal().max().clamp(min=1e-300)
-    total, cross = (
-        total / scale,
-        (covariance - covariance[0])[:, :pool] * weights.sqrt()[:, None] / scale,
-    )
+    total = total / scale
+    cross = (covariance - covariance[0])[:, :pool] * weights.sqrt()[:, None] / scale
     # In many variables candidates hardly overlap, so several can be taken between updates.
     stride = max(1, count // 20)
     chosen = picks = torch.zeros(1, dtype=torch.int64)

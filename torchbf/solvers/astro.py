@@ -14,7 +14,7 @@ from ..sampling.sampler import Sampler
 from ..sampling.site import top_up
 from ..solver import Asking, Solver, Stop, Task
 from ..trust_region.design import Design, coordinate_design, reusing_design
-from ..trust_region.limits import UNBOUNDED_RADIUS, min_radius
+from ..trust_region.limits import UNBOUNDED_RADIUS, check_variables, min_radius
 from ..trust_region.model import Quadratic, interpolate
 from ..trust_region.step import best_point
 
@@ -24,6 +24,8 @@ TOLERANCE_WITH_CRN = 10.0
 TOLERANCE_WITHOUT_CRN = 3.0
 # σ0 as a share of the standard deviation at x0.
 NOISE_FLOOR = 0.1
+# One design holds 2d points of d numbers each, and every point is kept.
+MAX_VARIABLES = 1000
 
 ROUNDED_AWAY = Stop(Status.CONVERGED, "the trust region has shrunk to rounding error")
 
@@ -73,6 +75,7 @@ class Search:
     """
 
     def __init__(self, settings: AstroSettings, task: Task, use_low: bool) -> None:
+        check_variables(task, settings.name, MAX_VARIABLES)
         self.settings, self.task = settings, task
         self.sampler = Sampler(task, use_low)
         self.centre = self.sampler.site(task.x0)

@@ -16,6 +16,7 @@ from ..plus.sweep import sweep
 from ..result import Status
 from ..sampling.site import Sizes
 from ..solver import Asking, Solver, Stop, Task
+from ..trust_region.limits import check_variables
 from .astro import ROUNDED_AWAY
 
 # Memory and time grow with the square and the cube of the number of variables.
@@ -52,11 +53,7 @@ class AstroBFDFPlus(Solver):
         checks.positive("initial_radius", self.initial_radius)
 
     def solve(self, task: Task) -> Asking[Stop]:
-        if task.dim > MAX_VARIABLES:
-            raise ValueError(
-                f"{self.name} takes up to {MAX_VARIABLES} free variables, not {task.dim}; "
-                "fix some of them, or use method='cma'"
-            )
+        check_variables(task, self.name, MAX_VARIABLES)
         full_call = min(task.batch * task.high_cost, MAX_CALL_SHARE * task.remaining)
         wide = full_call > (2 * task.dim + 1) * task.high_cost
         growth, radius = WIDE_GROWTH if wide else GROWTH, self.initial_radius

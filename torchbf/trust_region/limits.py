@@ -1,4 +1,4 @@
-"""How small and how large a trust region may get, in typical steps."""
+"""How small and how large a trust region may get, in typical steps and in variables."""
 
 from torch import Tensor
 
@@ -8,6 +8,15 @@ from ..solver import Task
 UNBOUNDED_RADIUS = 1e6
 # The root of float64's precision: near a minimum, shorter steps change f by rounding alone.
 SMALLEST_RADIUS = 2.0**-26
+
+
+def check_variables(task: Task, method: str, most: int) -> None:
+    """Refuse a problem whose memory or time would be out of reach."""
+    if task.dim > most:
+        raise ValueError(
+            f"{method} takes up to {most} free variables, not {task.dim}; "
+            "fix some of them, or use method='cma'"
+        )
 
 
 def min_radius(task: Task, centre: Tensor) -> float:
