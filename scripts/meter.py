@@ -58,7 +58,7 @@ def measure(
 ) -> Measurement:
     """Run here, for at most about `limit` seconds. `options` are those of `minimize`."""
     meter, before, started = Meter(problem, delay), _peak_megabytes(), time.perf_counter()
-    optimizer = torchbf.Optimizer(meter.problem, budget, **{"seed": 0} | options)
+    optimizer = torchbf.Optimizer(meter.problem, budget, **options)
     while not optimizer.done and time.perf_counter() - started < limit:
         optimizer.step()
     optimizer.stop("cut off")
@@ -74,8 +74,8 @@ def measure_apart(problem: Benchmark, budget: float, **options: Any) -> Measurem
     """Run in a new process, so that the peak is its own, once the method's imports are done."""
 
     def warmed_up() -> Measurement:
-        measure(torchbf.problems.get("branin"), 400, method=options["method"], limit=1)
-        return measure(problem, budget, **options)
+        measure(torchbf.problems.get("branin"), 400, limit=1, seed=0, **options)
+        return measure(problem, budget, seed=0, **options)
 
     with closing(Workers(1)) as pool, pool.calling(warmed_up, [()], None) as (future,):
         measurement: Measurement = future.result()

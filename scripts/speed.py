@@ -90,7 +90,7 @@ def variables(lab: Lab) -> None:
 
 
 def wide_calls(lab: Lab) -> None:
-    """A simulator that takes 5 ms a call. The wide runs' budget doubles until they match the gap."""
+    """At 5 ms a call. The wide runs' budget doubles until they match the narrow ones' gap."""
     chosen = [
         problems.get("wedge", low="good"),
         problems.get("branin", crn=False),
