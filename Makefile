@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint
+.PHONY: demo docs test lint
 
 demo: $(READY)
 	$(BIN)/torchbf run inventory --seed 0 --out output/demo.json --plot output/demo.png
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 # One thread each, or the test processes fight over the cores.
 test: $(READY)
@@ -15,6 +18,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+	$(BIN)/lint-imports --no-cache
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

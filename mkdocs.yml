@@ -1,0 +1,46 @@
+site_name: torchbf
+# So that site/index.html works when opened as a file.
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Getting started: index.md
+  - Guide:
+      - usage.md
+      - real-simulators.md
+      - choosing.md
+      - comparing.md
+  - Methods:
+      - astro-bfdf-plus.md
+      - astro-bfdf.md
+  - Measurements:
+      - benchmarks.md
+      - speed.md
+      - paper.md
+  - Reference:
+      - api.md
+      - formats.md
+      - code.md
