@@ -81,6 +81,8 @@ class Descent:
         ratio = 0.0
         if predicted > 0 and length > self.radius / 20:
             probes = self._probes(least_known[: self._points_per_call - 1], model.gradient)
+            if len(probes) == task.dim:  # A whole gradient is best had where the next step starts.
+                probes = (probes + candidate - centre).clamp(task.lower, task.upper)
             values = yield from self._visit(torch.cat([candidate[None], probes]))
             ratio = (value - float(values[0])) / predicted
             if math.isnan(ratio) and (yield from self._find_walls(centre, candidate)):
