@@ -74,7 +74,7 @@ def measure_apart(problem: Benchmark, budget: float, **options: Any) -> Measurem
     """Run in a new process, so that the peak is its own, once the method's imports are done."""
 
     def warmed_up() -> Measurement:
-        measure(torchbf.problems.get("branin"), 400, limit=1, seed=0, **options)
+        measure(torchbf.problems.get("branin"), 400, seed=0, **options | {"limit": 1})
         return measure(problem, budget, seed=0, **options)
 
     with closing(Workers(1)) as pool, pool.calling(warmed_up, [()], None) as (future,):
