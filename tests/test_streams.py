@@ -32,6 +32,24 @@ def test_replication_j_is_the_same_whatever_max_batch(crn, max_batch):
     assert torch.equal(inputs_seen(bowl(crn=crn, max_batch=max_batch), query), whole)
 
 
+@pytest.mark.parametrize(
+    ("max_batch", "batch", "sizes"),
+    [(None, 1, [31, 31, 18]), (None, 50, [50, 30]), (70, 1, [70, 10])],
+)
+def test_a_call_holds_32_mebibytes_unless_told_that_more_rows_fit(max_batch, batch, sizes):
+    def steps(task):
+        _ = yield torchbf.Query("high", POINTS, 40)
+
+    problem = bowl(
+        high=lambda x, xi: xi[:, 0],
+        sample=lambda n, generator: torch.zeros(n, 2**18),  # 1 MiB a row, and x adds 16 bytes.
+        max_batch=max_batch,
+    )
+    spy = Spy(problem)
+    torchbf.minimize(spy.problem, 100, method=Script(steps), batch=batch, validation=0)
+    assert [len(x) for _, x, *_ in spy.calls] == sizes
+
+
 @pytest.mark.parametrize("crn", [True, False])
 def test_fidelities_always_share_inputs_and_points_do_under_crn(crn):
     queries = [

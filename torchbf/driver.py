@@ -30,6 +30,8 @@ Callback = Callable[[Record], object]
 
 # A simulator that fails half the time fails this often in a row once in a million runs.
 HOPELESS_FAILURES = 20
+# Bounds a call's `x` and `xi` where neither `max_batch` nor `batch` says what the simulator takes.
+CALL_BYTES = 2**25
 
 OUT_OF_BUDGET = Stop(Status.BUDGET, "what is left of the budget cannot pay for the next step")
 DIVERGED = (
@@ -75,7 +77,7 @@ class Optimizer:
         self._solver, self._seed = resolve_method(method), resolve_seed(seed)
         self._starts = checked_starts(problem, starts)
         self._sign = -1.0 if problem.maximize else 1.0
-        self._max_rows = problem.max_batch or sys.maxsize
+        self._rows_in_memory = sys.maxsize
         self._stop: Stop | None = None
         self._validation: Validation | None = None
         self._asked, self._reported = False, 1
@@ -140,7 +142,7 @@ class Optimizer:
         except OUT_OF_MEMORY:
             if self._request_size == 1:
                 raise
-            self._max_rows = self._request_size // 2
+            self._rows_in_memory = self._request_size // 2
         else:
             self.tell(values)
 
@@ -176,7 +178,9 @@ class Optimizer:
 
     @property
     def _request_size(self) -> int:
-        return min(self._rows.unanswered, self._max_rows)
+        rows = self._rows
+        allowed = self._problem.max_batch or max(self._task.batch, CALL_BYTES // rows.row_bytes)
+        return min(rows.unanswered, allowed, self._rows_in_memory)
 
     @contextmanager
     def _working(self) -> Iterator[None]:

@@ -63,6 +63,11 @@ class Rows:
     def unanswered(self) -> int:
         return len(self) - self._answered
 
+    @property
+    def row_bytes(self) -> int:
+        """The memory that one row's `x` and `xi` take."""
+        return self._x[0].nbytes + self._stream.row_bytes
+
     def request(self, size: int) -> Request:
         """The next `size` rows."""
         chunk = slice(self._answered, self._answered + size)

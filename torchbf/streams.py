@@ -55,9 +55,9 @@ class Stream:
         self._cache: OrderedDict[int, Any] = OrderedDict()
         sizes: list[int] = []
         trees.apply(lambda leaf: sizes.append(leaf.nbytes), self._draw(block=0, rows=1))
-        row_bytes = max(1, sum(sizes))
-        self._block_rows = max(1, min(BLOCK_ROWS, BLOCK_BYTES // row_bytes))
-        self._capacity = max(1, CACHE_BYTES // (row_bytes * self._block_rows))
+        self.row_bytes = max(1, sum(sizes))
+        self._block_rows = max(1, min(BLOCK_ROWS, BLOCK_BYTES // self.row_bytes))
+        self._capacity = max(1, CACHE_BYTES // (self.row_bytes * self._block_rows))
 
     def take(self, positions: Positions) -> Any:
         """A copy of the inputs at `positions` `[m]`, in the structure that `sample` returns."""
