@@ -39,6 +39,7 @@ def peers(lab: Lab) -> None:
 def held_out(lab: Lab) -> None:
     comparison = lab.compare("held-out", lab.suite("held-out"), {**PEERS, **PLUS}, checkpoints=20)
     print_scores("held-out", comparison)
+    comparison.plot_profile(lab.figure("held-out"))
     for noise in NOISES:
         if (part := having(comparison, noise)).problems:
             best = max(PEERS, key=lambda peer: float(part.score(peer).mean))
