@@ -186,7 +186,8 @@ class Optimizer:
     def _working(self) -> Iterator[None]:
         """Keep the solver's algebra on the CPU, and release the checkpoint once the run is over."""
         try:
-            with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+            # In torch 2.4, `get_default_device` overlooks a caller's `with torch.device(...)`.
+            with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
                 yield
         except BaseException as error:
             status = Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR
