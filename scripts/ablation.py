@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -10,7 +11,7 @@ import torch
 from common import Lab, interval, run_experiments
 from torch import Tensor
 
-from torchbf import Benchmark, Comparison, problems
+from torchbf import Benchmark, Comparison, Verdict, problems
 from torchbf.plus import exploration, paths, pooled, refinement
 from torchbf.solvers import astro_bfdf_plus as plus
 
@@ -89,24 +90,27 @@ PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
 }
 
 
-def ablation(lab: Lab) -> None:
+def remove(lab: Lab, part: str, runs: int, seed: int) -> Verdict:
+    """Print and return what a part is worth over these seeds."""
+    removal, chosen = PARTS[part]
     lab = replace(lab, workers=1)  # A patch does not reach other processes.
-    for part, (removal, chosen) in PARTS.items():
-        label = f"without {part}"
-        whole = lab.compare("ablation", chosen, {"whole": "astro-bfdf-plus"}, checkpoints=20)
-        with removal:
-            reduced = lab.compare("ablation", chosen, {label: "astro-bfdf-plus"}, checkpoints=20)
-        both = Comparison(whole.yardsticks.values(), whole.runs + reduced.runs)
-        crashes = both.table()["crashed"].sum()
-        print(
-            part,
-            interval(both, "whole"),
-            interval(both, label),
-            both.versus("whole", label),
-            f"{crashes} crashed",
-            sep=" | ",
-            flush=True,
-        )
+    run = partial(lab.compare, f"ablation-{seed}", chosen, runs=runs, seed=seed, checkpoints=20)
+    whole = run({"whole": "astro-bfdf-plus"})
+    with removal:
+        reduced = run({f"without {part}": "astro-bfdf-plus"})
+    both = Comparison(whole.yardsticks.values(), whole.runs + reduced.runs)
+    verdict = both.versus(*both.methods)
+    scores = [interval(both, method) for method in both.methods]
+    crashes = f"{both.table()['crashed'].sum()} crashed"
+    print(part, f"{runs} seeds", *scores, verdict, crashes, sep=" | ", flush=True)
+    return verdict
+
+
+def ablation(lab: Lab) -> None:
+    """A part that 20 seeds leave in doubt is settled on 100 others."""
+    for part in PARTS:
+        if remove(lab, part, runs=20, seed=0).winner is None:
+            remove(lab, part, runs=100, seed=20)
 
 
 if __name__ == "__main__":
