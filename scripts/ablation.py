@@ -1,6 +1,6 @@
 """Remove one part of the default method at a time, on problems of the kind that it is there for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -12,7 +12,7 @@ from common import Lab, interval, run_experiments
 from torch import Tensor
 
 from torchbf import Benchmark, Comparison, Verdict, problems
-from torchbf.plus import exploration, paths, pooled, refinement
+from torchbf.plus import cliffs, exploration, paths, pooled, refinement
 from torchbf.solvers import astro_bfdf_plus as plus
 
 get = problems.get
@@ -33,6 +33,28 @@ def spread_evenly(
     """The centre and opposite pairs from all shells alike, whatever the model knows."""
     firsts = 2 * torch.linspace(0, len(noise) // 2 - 1, count // 2).long() + 1
     return torch.cat([firsts[:1] * 0, firsts, firsts + 1])
+
+
+def growth(x: Tensor) -> Tensor:
+    return (2 * x - 2).exp() / 2 - x
+
+
+def steep(
+    name: str, term: Callable[[Tensor], Tensor], lower: float, upper: float, start: float
+) -> Benchmark:
+    """The sum of a `term`, which is least at 1, over four variables, plus standard normal noise."""
+    return Benchmark(
+        lambda x, xi: term(x).sum(dim=1) + xi[:, 0],
+        sample=lambda n, generator: torch.randn(n, 1, generator=generator).double(),
+        x0=[start] * 4,
+        lower=lower,
+        upper=upper,
+        crn=False,
+        budget=1000,
+        true_mean=lambda x: term(x).sum(dim=1),
+        optimum=4 * float(term(torch.ones(()))),
+        name=name,
+    )
 
 
 PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
@@ -58,6 +80,10 @@ PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
     "the preference for bounds": (
         patch.object(refinement, "NEAR_BOUND", 0),
         [get("colville", correlation=0.9, crn=False), get("wedge")],
+    ),
+    "the trimming of cliffs": (
+        patch.object(cliffs, "CLIFF", 1e100),
+        [steep("pole", lambda x: x + 1 / x, 0.01, 20, 8), steep("growth", growth, -8, 8, -3)],
     ),
     "the least height": (
         patch.object(refinement, "MIN_HEIGHT", 0),
@@ -85,7 +111,7 @@ PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
     ),
     "pure noise from replications": (
         patch.object(pooled, "SCATTER_STRENGTH", 0),
-        [get(name, crn=False) for name in ("forrester", "branin", "colville")],
+        [get(name, noise="rough") for name in ("booth", "park", "wedge")],
     ),
 }
 
@@ -99,7 +125,7 @@ def remove(lab: Lab, part: str, runs: int, seed: int) -> Verdict:
     with removal:
         reduced = run({f"without {part}": "astro-bfdf-plus"})
     both = Comparison(whole.yardsticks.values(), whole.runs + reduced.runs)
-    verdict = both.versus(*both.methods)
+    verdict = both.versus("whole", f"without {part}")
     scores = [interval(both, method) for method in both.methods]
     crashes = f"{both.table()['crashed'].sum()} crashed"
     print(part, f"{runs} seeds", *scores, verdict, crashes, sep=" | ", flush=True)

@@ -67,6 +67,31 @@ def test_an_optimum_in_a_flat_corner_is_mostly_found_exactly():
     assert sum(x == pytest.approx([0.3, 0.3]) for x in ends) >= 6
 
 
+STEEP = {
+    "a pole at the bounds": (lambda x: x + 1 / x, 0.001, 20, 8),
+    "exponential growth": (lambda x: (2 * x - 2).exp() / 2 - x, -8, 8, -3),
+    "a penalty": (lambda x: (x - 1) ** 2 + 1e6 * (x < 0.5), -5, 5, 4),
+}
+
+
+@pytest.mark.parametrize("case", STEEP)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_rise_beside_the_optimum_is_kept_clear_of(case, seed):
+    term, lower, upper, start = STEEP[case]
+    problem = torchbf.Problem(
+        lambda x, xi: term(x).sum(dim=1) + xi[:, 0],
+        sample=normals,
+        x0=[start] * 4,
+        lower=lower,
+        upper=upper,
+        crn=False,
+    )
+    x = torchbf.minimize(problem, 1000, seed=seed).x
+    # Each term is least at 1.
+    end, first, least = (term(at).sum() for at in (x, problem.x0, torch.ones(4)))
+    assert end - least < 0.1 * (first - least)
+
+
 def test_a_wide_batch_still_follows_a_path_that_noise_hardly_moves():
     problem = problems.get("rosenbrock", dim=4)
     assert gap(problem, torchbf.minimize(problem, 4000, seed=0, batch=1024).x) < 1e-4

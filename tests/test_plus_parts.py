@@ -11,6 +11,7 @@ from scipy import optimize
 import torchbf
 from torchbf.plus import exploration, kernels
 from torchbf.plus.batches import Batches, ControlledBatches
+from torchbf.plus.cliffs import promising, trim_cliffs
 from torchbf.plus.descent import Descent
 from torchbf.plus.evidence import Observations
 from torchbf.plus.frame import Frame
@@ -78,6 +79,24 @@ def test_a_frame_maps_there_and_back_and_stretches_along_a_direction():
     torch.testing.assert_close(FRAME.points(FRAME.local(points)), points)
     stretched = Frame.ball(FRAME.centre, 1).stretched(FRAME.axes.T, FRAME.widths, max_width=9)
     torch.testing.assert_close(stretched.to_steps, FRAME.to_steps)
+
+
+def test_a_cliff_is_lowered_to_ten_typical_heights_unless_a_model_expected_it():
+    points = tensor([[0], [1], [-1], [1], [-1], [4]])
+    data, frame = (
+        Observations.of(points, tensor([5, 6, 6, 6, 1e6, 105]), 0, 1),
+        Frame.ball(points[0], 1),
+    )
+    trimmed, cliffs = trim_cliffs(data, frame)
+    # Four times as far out, sixteen times the height is typical.
+    assert (trimmed.means.tolist(), cliffs.means.tolist()) == ([5, 6, 6, 6, 15, 105], [1e6])
+    assert not len(trim_cliffs(data, frame, expected=data.means)[1])
+
+
+def test_a_bound_is_promising_only_if_it_was_tried_and_did_well():
+    points = tensor([[1e-15, 1, 1], [1, 0, 1], [1, 1, 1], [2, 2, 2], [3, 0, 3]])
+    data = Observations.of(points, tensor([0, 8, 1, 2, 9]), 0, 1)
+    assert promising(data, tensor([0, 0, 0])).tolist() == [True, False, False]
 
 
 def fitted(noise):

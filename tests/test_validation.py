@@ -46,6 +46,11 @@ def test_a_gain_is_positive_when_maximising():
     assert [result.fun, result.gain] == pytest.approx([7, 0.41], abs=0.05)
 
 
+def test_the_summary_warns_of_a_point_that_is_worse_than_x0():
+    result = torchbf.minimize(bowl(), 200, method=jumping_to(1, 1), seed=0)
+    assert "over x0: a loss, so keep x0" in str(result)
+
+
 def test_rare_events_do_not_give_a_standard_error_of_zero():
     problem = bowl(high=lambda x, xi: (xi[:, 0] > 4 - 10 * height(x)).double())
     result = torchbf.minimize(problem, 800, method=jumping_to(-2.5, -2), seed=0)

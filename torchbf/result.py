@@ -111,6 +111,8 @@ class Result:
         if self.improved is None:
             return "not validated"
         verdict = "more than noise" if self.improved else "not shown to be more than noise"
+        if self.gain < -3 * self.gain_stderr:
+            verdict = "a loss, so keep x0"
         return f"{with_error(self.gain, self.gain_stderr)} over x0: {verdict}"
 
     def save(self, path: storage.PathLike) -> None:

@@ -32,10 +32,15 @@ class Observations:
     def joined(cls, parts: Iterable["Observations"]) -> "Observations":
         return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
+    @property
+    def same_batch(self) -> Tensor:
+        """Which pairs of points were asked for with the same inputs, `[p, p]`."""
+        return self.inputs[:, None] == self.inputs
+
     def __len__(self) -> int:
         return len(self.means)
 
-    def __getitem__(self, rows: Tensor) -> "Observations":
+    def __getitem__(self, rows: Tensor | slice) -> "Observations":
         return Observations(*(column[rows] for column in vars(self).values()))
 
 

@@ -55,8 +55,7 @@ class PooledModel:
             pure = [(self._noise_parts(each.points, earlier), each) for each in scatters]
 
         signal = kernels.signal_kernels(features, features)
-        same_inputs = (data.inputs[:, None] == data.inputs) / data.sizes
-        shared = kernels.shared_noise_kernels(signal) * same_inputs
+        shared = kernels.shared_noise_kernels(signal) * (data.same_batch / data.sizes)
         dense = torch.cat([signal, shared]).flatten(1)
         # Some variances depend on the fitted heights, so weights and heights are found in turn.
         for _ in range(2 if earlier else 6):
@@ -171,7 +170,7 @@ def doubts(covariance: Tensor) -> Tensor:
 def _local_spread(data: Observations, features: Features) -> float:
     """The standard deviation within batches, weighted towards the centre."""
     closeness = (1 + features.norms / 2) ** -4
-    weights = (data.inputs[:, None] == data.inputs) * torch.outer(closeness, closeness)
+    weights = data.same_batch * torch.outer(closeness, closeness)
     gaps = data.means[:, None] - data.means
     largest = float(gaps.abs().max())
     variance = (weights.fill_diagonal_(0) * (gaps / largest) ** 2).sum() / weights.sum() / 2

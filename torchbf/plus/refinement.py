@@ -15,6 +15,7 @@ from ..trust_region.model import Quadratic
 from ..trust_region.step import best_point
 from . import exploration
 from .batches import Batches
+from .cliffs import promising, touching, trim_cliffs
 from .evidence import Observations
 from .frame import Frame
 from .pooled import PooledModel, doubts
@@ -37,6 +38,8 @@ MAX_HEIGHT = 2.5
 MIN_HEIGHT = 0.5
 # The least it widens by after a step that reached its edge.
 TRAVEL_GROWTH = 1.4
+# It narrows by this much after a batch that met a cliff on a bound.
+CLIFF_RETREAT = 0.7
 # Observations beyond so many widths are left out of the model.
 HORIZON = 10.0
 # A bound within this many widths is recommended, unless it is worse by a standard deviation.
@@ -62,8 +65,10 @@ class Refinement:
         self._max_width = min(float((task.upper - task.lower).norm()) / 3.3, UNBOUNDED_RADIUS)
         self._data = data[data.means.isfinite()]
         self._failures = deque([data.points[data.means.isnan()]], maxlen=4)
+        self._box = torch.stack([task.lower, task.upper])
         self._travelling = False
-        self.model = PooledModel(self._nearby_data(), frame)
+        nearby, self._cliffs = trim_cliffs(self._nearby_data(), frame)
+        self.model = PooledModel(nearby, frame)
         self._move()
 
     @classmethod
@@ -88,14 +93,18 @@ class Refinement:
         batch = yield from self.batches.simulate(self._design(count, sizes), sizes)
         self._data = Observations.joined([self._data, batch[batch.means.isfinite()]])
         self._failures.append(batch.points[batch.means.isnan()])
-        self.model = PooledModel(self._nearby_data(), self.frame, self.batches.scatters, self.model)
+        nearby = self._nearby_data()
+        nearby, self._cliffs = trim_cliffs(nearby, self.frame, self.model.heights(nearby.points))
+        self.model = PooledModel(nearby, self.frame, self.batches.scatters, self.model)
         self._move()
         return sizes
 
     def answer(self) -> Answer:
-        """The centre; or, if the simulator fails close by, the best point known to work."""
+        """The centre; or the best point known to work, if the centre may fail or be a cliff."""
         x = self._on_bounds(self.frame.centre)
-        if (self.frame.local(torch.cat([*self._failures])).norm(dim=1) < 1).any():
+        tried = touching(self.model.data.points[:, None], self._box).any(dim=0)
+        untried = touching(x, self._box) & ~tried
+        if untried.any() or (self.frame.local(torch.cat([*self._failures])).norm(dim=1) < 1).any():
             x = self._best_observed()[0]
         mean, variance = self.model.posterior(x[None])
         return Answer(x, float(mean), math.sqrt(max(float(variance), 0.0)))
@@ -108,12 +117,13 @@ class Refinement:
         task = self._task
         bounds = torch.where(x - task.lower < task.upper - x, task.lower, task.upper)
         distances = (bounds - x).abs() / self.frame.to_steps.norm(dim=0)
+        distances = distances.where(promising(self.model.data, bounds), torch.inf)
         limits = distances[(distances > 0) & (distances < NEAR_BOUND)].sort().values
         if not len(limits):
             return x
         points = torch.cat([x[None], bounds.where(distances <= limits[:, None], x)])
         mean, covariance = self.model.posterior(points)
-        as_good = mean - mean[0] <= doubts(covariance)
+        as_good = (mean - mean[0] <= doubts(covariance)) & ~self._on_cliff(points, x)
         return points[int(as_good.nonzero()[-1])]
 
     def _nearby_data(self) -> Observations:
@@ -138,7 +148,7 @@ class Refinement:
             line = frame.points(local).clamp(task.lower, task.upper)
             points = torch.cat([frame.centre[None], x[None], line, others])
             mean, covariance = self.model.posterior(points)
-            risky = self._near_failure(points)
+            risky = self._near_failure(points) | self._on_cliff(points, frame.centre)
             # Beyond its reach the model extrapolates, and may ignore what was seen there.
             far = frame.local(points).norm(dim=1) > 1.01 * REACH
             doubt = doubts(covariance)
@@ -216,12 +226,22 @@ class Refinement:
             if height < (floor := MIN_HEIGHT * noise / math.sqrt(self.batches.worth(sizes))):
                 factor = max(factor, min(3.0, math.sqrt(floor / height)))
         factor = max(factor, TRAVEL_GROWTH) if self._travelling else factor
+        # Only cliffs on a bound count: those inside may be rare large draws, at any width.
+        latest = self._cliffs[self._cliffs.inputs == self._data.inputs.max()]
+        if self._on_cliff(latest.points, self.frame.centre).any():
+            factor = min(factor, CLIFF_RETREAT)
         self.frame = self.frame.scaled(factor**SIZE_RESPONSE, self._max_width)
 
     def _best_observed(self) -> Tensor:
         """The model's points, from the lowest fitted mean up."""
         points = self.model.data.points
         return points[self.model.fitted.argsort(stable=True)]
+
+    def _on_cliff(self, points: Tensor, origin: Tensor) -> Tensor:
+        """Which of `points` `[p, k]` have moved from `origin` onto a bound with a cliff, `[p]`."""
+        steep = touching(self._cliffs.points[:, None], self._box).any(dim=0)
+        reached = touching(points[:, None], self._box) & ~touching(origin, self._box)
+        return (reached & steep).flatten(1).any(dim=1)
 
     def _near_failure(self, points: Tensor) -> Tensor:
         """Which of `points` `[p, k]` are closer to a recent failure than to any success, `[p]`."""
