@@ -46,6 +46,8 @@ def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
         ("{", "not JSON"),
         ("[1]", "not a torchbf result"),
         ('{"format": "torchbf-result", "version": 99}', "upgrade torchbf"),
+        ('{"format": "torchbf-result", "version": "1"}', "damaged .its version is '1'"),
+        ('{"format": "torchbf-result"}', "damaged .its version is None"),
         ('{"format": "torchbf-result", "version": 1}', "damaged"),
     ],
 )

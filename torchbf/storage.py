@@ -46,7 +46,10 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]
         raise ValueError(f"{path} is not a torchbf {kind}: it is not JSON ({error})") from error
     if not isinstance(document, dict) or document.pop("format", None) != f"torchbf-{kind}":
         raise ValueError(f"{path} is not a torchbf {kind}; give a file that torchbf saved as one")
-    if (found := document.pop("version", None)) not in range(1, version + 1):
+    found = document.pop("version", None)
+    if not isinstance(found, int | float) or found < 1:
+        raise ValueError(f"{path} is damaged (its version is {found!r}); restore it from a copy")
+    if found > version:
         raise ValueError(
             f"{path} has format version {found}, and this torchbf reads up to {version}; "
             "upgrade torchbf"
