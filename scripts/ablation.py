@@ -85,10 +85,6 @@ PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
         patch.object(cliffs, "CLIFF", 1e100),
         [steep("pole", lambda x: x + 1 / x, 0.01, 20, 8), steep("growth", growth, -8, 8, -3)],
     ),
-    "the least height": (
-        patch.object(refinement, "MIN_HEIGHT", 0),
-        [get(name, crn=False) for name in ("forrester", "branin", "colville")],
-    ),
     "the scout": (
         patch.object(plus, "scout", no_scout),
         [get("colville", correlation=0.9, crn=False), get("wedge", low="good")],

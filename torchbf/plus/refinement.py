@@ -34,8 +34,6 @@ SHAPE_RESPONSE, SIZE_RESPONSE = 0.3, 0.7
 TYPICAL_RADIUS = 0.8
 # The frame stops widening once its designs rise by so many standard deviations of the noise.
 MAX_HEIGHT = 2.5
-# It widens while they rise by fewer standard errors than this, as they then show nothing.
-MIN_HEIGHT = 0.5
 # The least it widens by after a step that reached its edge.
 TRAVEL_GROWTH = 1.4
 # It narrows by this much after a batch that met a cliff on a bound.
@@ -212,19 +210,16 @@ class Refinement:
         chosen = exploration.most_informative(
             covariance, noise, weights, safe[:pool] & ~repeats, count
         )
-        self._resize(points[chosen], mean[chosen], sizes)
+        self._resize(points[chosen], mean[chosen])
         return points[chosen]
 
-    def _resize(self, design: Tensor, mean: Tensor, sizes: Sizes) -> None:
-        """Follow the shells of the `design`, while its `mean` `[p]` is in scale with the noise."""
+    def _resize(self, design: Tensor, mean: Tensor) -> None:
+        """Follow the shells of the `design`, unless its `mean` `[p]` rises far above the noise."""
         radii = self.frame.local(design[1:]).norm(dim=1).clamp(min=0.1)
         factor = float(radii.log().mean().exp().nan_to_num(0.1)) / TYPICAL_RADIUS
         if (height := float((mean - mean[0]).abs().quantile(0.75))) > 0:
-            noise = self.model.least_noise
             # Far above the noise, more width buys little precision and risks much misfit.
-            factor = min(factor, max(0.5, math.sqrt(MAX_HEIGHT * noise / height)))
-            if height < (floor := MIN_HEIGHT * noise / math.sqrt(self.batches.worth(sizes))):
-                factor = max(factor, min(3.0, math.sqrt(floor / height)))
+            factor = min(factor, max(0.5, math.sqrt(MAX_HEIGHT * self.model.least_noise / height)))
         factor = max(factor, TRAVEL_GROWTH) if self._travelling else factor
         # Only cliffs on a bound count: those inside may be rare large draws, at any width.
         latest = self._cliffs[self._cliffs.inputs == self._data.inputs.max()]
