@@ -99,6 +99,12 @@ def test_a_bound_is_promising_only_if_it_was_tried_and_did_well():
     assert promising(data, tensor([0, 0, 0])).tolist() == [True, False, False]
 
 
+def test_a_bound_that_ties_with_the_rest_of_its_batch_is_promising():
+    points = tensor([[0, 1], [0, 2], [1, 1], [2, 2], [3, 0]])
+    data = Observations.of(points, tensor([0, 0, 0, 0, 1]), 0, 1)
+    assert promising(data, tensor([0, 0])).tolist() == [True, False]
+
+
 def fitted(noise):
     """A model of 25 batches of 6 points, where `noise(points, seed)` is each batch's error."""
     batches = []

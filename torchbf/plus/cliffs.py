@@ -42,7 +42,8 @@ def promising(data: Observations, bounds: Tensor) -> Tensor:
     """Which of `bounds` `[k]` have been tried, and did not do badly there, `[k]`."""
     middle = data.means.where(data.same_batch, torch.nan).nanmedian(dim=1).values
     on_bound = touching(data.points, bounds)
+    # A tie counts on both sides: with 0/1 outputs, often no point is below the middle.
     better, worse = (
-        on_bound[side].sum(dim=0) for side in (data.means < middle, data.means > middle)
+        on_bound[side].sum(dim=0) for side in (data.means <= middle, data.means >= middle)
     )
     return BOUND_ODDS * better > worse
