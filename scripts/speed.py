@@ -112,7 +112,7 @@ def wide_calls(lab: Lab) -> None:
     for problem in chosen[: 1 if lab.quick else None]:
         print(problem.name)
         calls, gap = averages(problem, 20_000, 1)
-        for budget in (20_000, 40_000, 80_000, 160_000):
+        for budget in (20_000 * 2**doublings for doublings in range(7)):
             wide, wide_gap = averages(problem, budget, 1024)
             if wide_gap <= gap:
                 print(f"  the same gap in {wide / calls:.2f} of the calls")

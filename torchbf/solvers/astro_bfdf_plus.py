@@ -26,7 +26,7 @@ CHEAP_TO_LEAD, CHEAP_TO_CONTROL = 0.25, 0.5
 # However large the simulator's batch, no call is filled beyond this share of the budget.
 MAX_CALL_SHARE = 1 / 16
 # Where calls are wide, batches grow by this share, to need fewer of them.
-WIDE_GROWTH = 0.25
+WIDE_GROWTH = 0.5
 # Paths leave wide calls nearly empty. They are followed only if a single replication shows the
 # differences between points to within this share.
 CLEAR_PATH = 0.005
