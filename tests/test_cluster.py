@@ -1,6 +1,7 @@
 import os
 import signal
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -44,6 +45,22 @@ def test_rows_and_shards_on_ray_give_the_run_made_here(cluster):
 
     sharded = bowl(high=cluster.shard(high), low=cluster.shard(low), both=cluster.shard(both))
     assert run(sharded) == run(bowl(both=both))
+
+
+@pytest.mark.parametrize(
+    ("task_seconds", "on_error", "tasks"), [(1e9, "raise", 2), (0, "raise", 7), (1e9, "fail", 7)]
+)
+def test_only_quick_rows_share_tasks_and_all_keep_their_order(
+    cluster, monkeypatch, task_seconds, on_error, tasks
+):
+    monkeypatch.setattr("torchbf.adapters.rows.TASK_SECONDS", task_seconds)
+    submit = Mock(wraps=cluster.submit)
+    monkeypatch.setattr(cluster, "submit", submit)
+    simulator = torchbf.rowwise(lambda x, seed: x[0] + seed, executor=cluster, on_error=on_error)
+    for expected in (7, tasks):  # The first call does not know the pace yet.
+        submit.reset_mock()
+        values = simulator(10.0 * torch.arange(7)[:, None], torch.arange(7))
+        assert (values.tolist(), submit.call_count) == ([11 * i for i in range(7)], expected)
 
 
 def test_a_killed_worker_is_retried_with_the_same_inputs_and_charged_once(cluster, tmp_path):

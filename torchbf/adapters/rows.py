@@ -1,6 +1,7 @@
 """Plain functions of one point and one seed, as simulators."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
@@ -13,8 +14,13 @@ from torch import Tensor
 
 from .. import checks
 from ..processes import Workers, check_executor, submitting
+from .cluster import Cluster
 
 RowFunction = Callable[[npt.NDArray[np.float64], int], Any]
+Row = tuple[npt.NDArray[np.float64], int]
+
+# A task on Ray costs some milliseconds, so quick rows travel together, up to about so many seconds.
+TASK_SECONDS = 0.5
 
 
 def rowwise(
@@ -60,12 +66,16 @@ class _Rowwise:
         self._f, self._count, self._executor = f, workers, executor
         self._lenient, self._timeout = lenient, timeout
         self._workers: Workers | None = None
+        self._row_seconds = math.inf
 
     def __call__(self, x: Tensor, xi: Tensor) -> Tensor:
         if not isinstance(xi, Tensor) or xi.dtype != torch.int64 or xi.ndim != 1:
             raise ValueError("a rowwise simulator takes seeds; leave sample out of its Problem")
         points = x.detach().cpu().double().numpy()
         rows = [(point.copy(), seed) for point, seed in zip(points, xi.tolist(), strict=True)]
+        # Where rows may fail one by one, a crash must not take others with it.
+        if isinstance(self._executor, Cluster) and not self._lenient and rows:
+            return self._in_groups(self._executor, rows)
         if self._executor is not None:
             with submitting(self._executor, self._f, rows) as futures:
                 return self._collect(future.result for future in futures)
@@ -79,6 +89,19 @@ class _Rowwise:
         # A copy in another process starts workers of its own.
         return vars(self) | {"_workers": None}
 
+    def _in_groups(self, cluster: Cluster, rows: list[Row]) -> Tensor:
+        """Send as many rows to a task as the previous call's pace allows."""
+        per_task = max(1.0, TASK_SECONDS / self._row_seconds)
+        rounds = math.ceil(len(rows) / (per_task * cluster.workers))
+        count = min(len(rows), rounds * cluster.workers)
+        groups = [(self._f, rows[first::count]) for first in range(count)]
+        started = time.perf_counter()
+        with submitting(cluster, _call_each, groups) as futures:
+            outputs = [future.result() for future in futures]
+        elapsed = time.perf_counter() - started
+        self._row_seconds = elapsed / math.ceil(len(rows) / cluster.workers)
+        return _tensor(_number(outputs[i % count][i // count]) for i in range(len(rows)))
+
     def _collect(self, results: Iterable[Callable[[], Any]]) -> Tensor:
         values = []
         for result in results:
@@ -88,10 +111,21 @@ class _Rowwise:
                 if not (self._lenient or (self._timeout and isinstance(error, TimeoutError))):
                     raise
                 value = math.nan
-            try:
-                values.append(float(checks.as_float64(value)))
-            except (TypeError, ValueError, RuntimeError) as error:
-                raise ValueError(
-                    f"a rowwise function must return one number, not {value!r}"
-                ) from error
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
+            values.append(_number(value))
+        return _tensor(values)
+
+
+def _call_each(f: RowFunction, rows: list[Row]) -> list[Any]:
+    # Ray hands over arrays as read-only views.
+    return [f(point.copy(), seed) for point, seed in rows]
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(checks.as_float64(value))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"a rowwise function must return one number, not {value!r}") from error
+
+
+def _tensor(values: Iterable[float]) -> Tensor:
+    return torch.tensor(list(values), dtype=torch.float64, device="cpu")
