@@ -16,9 +16,15 @@ from torch import Tensor
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """The path that a user means: `~` is their home, as in a shell."""
+    # Path.expanduser would raise for a name like `~draft.json`, which is nobody's home.
+    return Path(os.path.expanduser(path))
+
+
 def write_atomically(path: PathLike, text: str) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one."""
-    target = Path(path).resolve()
+    target = as_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -41,7 +47,7 @@ def save(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) ->
 def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
     """Open a stored file. A missing or mistyped field in the block is reported as damage."""
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(as_path(path).read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not a torchbf {kind}: it is not JSON ({error})") from error
     if not isinstance(document, dict) or document.pop("format", None) != f"torchbf-{kind}":
