@@ -1,5 +1,6 @@
 """Calling a user's simulator and reading what it returns."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from . import checks
 from .problem import Fidelity, Problem
 
 OUT_OF_MEMORY = (torch.cuda.OutOfMemoryError, MemoryError)
+# The words of torch's plain RuntimeError: from the CPU, from C++, from MPS, from CUDA's libraries.
+NO_MEMORY = re.compile(r"DefaultCPUAllocator: |std::bad_alloc|out of memory|_ALLOC_FAILED")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,13 @@ def simulate(problem: Problem, request: Request) -> Any:
     """Run the request's simulator, with autograd on in case it trains a model."""
     with torch.enable_grad():
         return getattr(problem, request.fidelity)(request.x, request.xi)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether `error` says that a device had too little memory, so that a smaller call may work."""
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and NO_MEMORY.search(str(error)) is not None
 
 
 def read_output(output: Any, fidelity: Fidelity, rows: int) -> Tensor:
