@@ -31,14 +31,21 @@ def catalogue() -> dict[str, dict[str, Any]]:
 
 def get(name: str, **parameters: Any) -> Benchmark:
     """Build a problem. Its name lists the parameters given, as in `mm1(arrival_rate=3)`."""
-    if name not in BUILDERS:
-        raise checks.unknown_name("problem", name, BUILDERS)
-    defaults = catalogue()[name]
-    for key, value in parameters.items():
-        if key not in defaults:
-            raise checks.unknown_name(f"parameter of {name}:", key, defaults)
-        if isinstance(defaults[key], bool) and value not in (True, False):
-            raise ValueError(f"{key} must be true or false, not {value!r}")
-    label = ", ".join(f"{key}={value}" for key, value in parameters.items())
-    problem = BUILDERS[name](**parameters)
+    name = checks.known_name("problem", name, BUILDERS)
+    declared = inspect.signature(BUILDERS[name]).parameters
+    given = {}
+    for spelling, value in parameters.items():
+        key = checks.known_name(f"parameter of {name}:", spelling, declared)
+        given[key] = _as_declared(declared[key], value)
+    label = ", ".join(f"{key}={value}" for key, value in given.items())
+    problem = BUILDERS[name](**given)
     return problem.replace(name=f"{name}({label})" if label else name, family=name)
+
+
+def _as_declared(parameter: inspect.Parameter, value: Any) -> Any:
+    """Take `1e3` for a count, and a choice such as `noise` in any case."""
+    if isinstance(parameter.default, bool) and value not in (True, False):
+        raise ValueError(f"{parameter.name} must be true or false, not {value!r}")
+    if parameter.annotation is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value.lower() if parameter.annotation is str and isinstance(value, str) else value

@@ -49,6 +49,5 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
     """
-    if name not in SUITES:
-        raise checks.unknown_name("suite", name, SUITES)
-    return [get(problem, **settings | parameters) for problem, settings in SUITES[name]]
+    grid = SUITES[checks.known_name("suite", name, SUITES)]
+    return [get(problem, **settings | parameters) for problem, settings in grid]

@@ -1,4 +1,6 @@
 import dataclasses
+import errno
+import os
 import shutil
 import signal
 import subprocess
@@ -8,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import Spy, bowl, high, path_of
-from hypothesis import given
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import torchbf
@@ -62,10 +64,77 @@ def test_a_corrupted_journal_is_refused_and_left_whole(whole, share, flip):
     _, journal, path = whole
     damaged = bytearray(journal)
     damaged[int(share * (len(journal) - 2))] ^= flip
+    assume(damaged.splitlines() != journal.splitlines())
     path.write_bytes(damaged)
     with pytest.raises(ValueError, match=r"damaged|not a torchbf checkpoint|upgrade torchbf"):
         run(path)
     assert path.read_bytes() == damaged
+
+
+@given(
+    lines=st.integers(1, 12),
+    torn=st.sampled_from([0, 0, 1, 30]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n", " \n"]),
+    last_newlines=st.integers(0, 3),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+@settings(max_examples=20)
+@example(lines=5, torn=0, newline="\r", last_newlines=1, encoding="utf-8")
+@example(lines=5, torn=0, newline="\n", last_newlines=0, encoding="utf-8")
+def test_a_journal_goes_on_however_it_was_saved(
+    whole, lines, torn, newline, last_newlines, encoding
+):
+    result, journal, path = whole
+    every = journal.decode().splitlines()
+    kept = every[:lines] + [every[lines][:torn]] * bool(torn)
+    path.write_bytes((newline.join(kept) + newline * last_newlines).encode(encoding))
+    resumed, spy = run(path)
+    assert str(resumed) == str(result)
+    assert len(spy.calls) == sum(line.startswith('{"rows"') for line in every[lines:])
+    assert path.read_bytes() == journal
+    assert run(path)[1].calls == []
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b'{"format": "torchbf-checkpoint", "version": 1, "notes": "mine"}',
+        b'{"format": "torchbf-checkpoint", "version": 1, "settings": {"method": "cma", "b',
+        b"x,y\r1,2",
+        b"\0" * 40,
+    ],
+)
+def test_a_file_of_one_line_is_not_taken_for_a_torn_header(path, content):
+    path.write_bytes(content)
+    spy = Spy(bowl())
+    with pytest.raises(ValueError, match=r"damaged|not empty|not a torchbf checkpoint"):
+        torchbf.minimize(spy.problem, **ARGUMENTS, checkpoint=path)
+    assert (path.read_bytes(), spy.calls) == (content, [])
+    path.unlink()
+    assert run(path)[0].status == "budget"
+
+
+def test_a_note_after_the_last_line_is_not_erased(whole, path):
+    path.write_bytes(content := whole[1] + b"ran on Monday")
+    with pytest.raises(ValueError, match="damaged"):
+        run(path, budget=200)
+    assert path.read_bytes() == content
+
+
+def test_the_lock_erases_no_file(tmp_path):
+    (tmp_path / "uv.lock").write_text("version = 1")
+    with pytest.raises(ValueError, match=r"would erase .*uv\.lock"):
+        run(tmp_path / "uv")
+    assert (tmp_path / "uv.lock").read_text() == "version = 1"
+
+
+def test_a_full_disk_names_the_checkpoint(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space left.*run\.jsonl"):
+        run(path)
 
 
 def test_a_missing_line_is_noticed(whole, path):

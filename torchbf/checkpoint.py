@@ -126,7 +126,7 @@ def read_checkpoint(path: storage.PathLike) -> "DataFrame":
     import pandas as pd
 
     table = []
-    for payment in (Payment.from_entry(entry) for entry in read(path)[0] if "rows" in entry):
+    for payment in (Payment.from_entry(entry) for entry in read(path).entries if "rows" in entry):
         rows = payment.rows
         points = torch.tensor(rows["x"], dtype=torch.float64).repeat_interleave(
             torch.tensor(rows["counts"]), dim=0

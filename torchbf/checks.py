@@ -13,7 +13,16 @@ import torch
 from torch import Tensor
 
 # Those that solvers and problems written outside the core may rely on.
-__all__ = ["at_least", "between", "optional", "positive", "unknown_name", "vector", "whole"]
+__all__ = [
+    "at_least",
+    "between",
+    "known_name",
+    "optional",
+    "positive",
+    "unknown_name",
+    "vector",
+    "whole",
+]
 
 
 def positive(name: str, value: Any) -> float:
@@ -89,11 +98,28 @@ def first(mask: Tensor) -> int:
     return int(mask.nonzero()[0])
 
 
+def known_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """Return the one of `known` that `name` spells, in any case and with `_` or `-`."""
+    names = list(known)
+    if (found := match_name(name, names)) is None:
+        raise unknown_name(kind, name, names)
+    return found
+
+
+def match_name(name: object, known: Iterable[str]) -> str | None:
+    """As `known_name`, but None if there is no such name, or several and none is exact."""
+    alike = [each for each in known if _folded(each) == _folded(name)]
+    if len(alike) > 1:
+        alike = [each for each in alike if each == name]
+    return alike[0] if alike else None
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a misspelt name, with the nearest known one."""
     names = list(known)
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    spellings = {_folded(each): each for each in names}
+    nearest = difflib.get_close_matches(_folded(name), spellings, n=1, cutoff=0.5)
+    hint = f"Did you mean {spellings[nearest[0]]!r}? " if nearest else ""
     return ValueError(f"unknown {kind} {name!r}. {hint}Choose from: {', '.join(names)}")
 
 
@@ -107,6 +133,10 @@ def optional(module: str, feature: str, *, extra: str) -> Any:
         raise ImportError(
             f"{feature} needs torchbf's extra {extra!r}: pip install {package}"
         ) from error
+
+
+def _folded(name: object) -> str:
+    return str(name).casefold().replace("_", "-")
 
 
 def _number(value: Any) -> float:

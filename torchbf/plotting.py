@@ -1,6 +1,6 @@
 """The picture of one run."""
 
-from pathlib import Path
+import io
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pandas import DataFrame
 
-from .storage import PathLike
+from .storage import PathLike, as_path, write_atomically
 
 if TYPE_CHECKING:
     from .result import Result
@@ -38,8 +38,11 @@ def new_figure(path: PathLike | None, **options: Any) -> Figure:
 def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
     """Save `figure` if it is bound for a file."""
     if path is not None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(Path(path), dpi=130)
+        target, picture = as_path(path), io.BytesIO()
+        if not target.suffix:
+            target = target.with_suffix(f".{plt.rcParams['savefig.format']}")
+        figure.savefig(picture, format=target.suffix[1:], dpi=130)
+        write_atomically(target, picture.getvalue())
     return figure
 
 

@@ -39,8 +39,6 @@ def resolve_method(method: str | Solver) -> Solver:
         return method
     if not isinstance(method, str):
         raise TypeError(f"method must be a name or a solver such as AstroBFDF(), not {method!r}")
-    if method not in METHODS:
-        raise checks.unknown_name("method", method, METHODS)
-    entry = METHODS[method]
+    entry = METHODS[checks.known_name("method", method, METHODS)]
     solver: Solver = getattr(importlib.import_module(entry.module), entry.solver)()
     return solver
