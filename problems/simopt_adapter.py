@@ -66,7 +66,8 @@ class _Replication:
         from mrg32k3a.mrg32k3a import MRG32k3a
         from simopt.base import Solution
 
-        problem = self._problem
+        # A model keeps the point and the generators in itself, so threads cannot share one.
+        problem = copy.deepcopy(self._problem)
         solution = Solution(tuple(x.tolist()), problem)
         generators = [
             MRG32k3a(s_ss_sss_index=[STREAM, source, seed])

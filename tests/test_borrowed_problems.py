@@ -1,5 +1,6 @@
 import math
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -18,6 +19,19 @@ def test_every_simopt_problem_is_a_pure_function_of_its_seed():
         first, _, again = problem.high(x, torch.tensor([5, 2**32 - 1, 5])).tolist()
         assert math.isfinite(first)
         assert first == again
+
+
+@pytest.mark.parametrize("name", ["MM1-1", "SSCONT-1", "SAN-1"])
+def test_a_simopt_problem_gives_the_serial_values_on_threads(name):
+    problem, seeds = problems.from_simopt(name), torch.arange(16)
+    x, interval = problem.x0 + 0.1 * seeds[:, None], sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as threads:
+            values = torch.cat(list(threads.map(problem.high, x.split(1), seeds.split(1))))
+    finally:
+        sys.setswitchinterval(interval)
+    assert values.tolist() == problem.high(x, seeds).tolist()
 
 
 def test_simopts_newsvendor_is_maximised_at_the_critical_fractile():

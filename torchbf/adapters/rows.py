@@ -1,6 +1,8 @@
 """Plain functions of one point and one seed, as simulators."""
 
 import math
+import os
+import platform
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
@@ -12,9 +14,12 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from .. import checks
+from .. import checks, failures
+from ..outputs import as_values
 from ..processes import Workers, check_executor, submitting
 from .cluster import Cluster
+from .generators import generators_of, global_generators, reseed
+from .signatures import with_seed
 
 RowFunction = Callable[[npt.NDArray[np.float64], int], Any]
 Row = tuple[npt.NDArray[np.float64], int]
@@ -24,7 +29,7 @@ TASK_SECONDS = 0.5
 
 
 def rowwise(
-    f: RowFunction,
+    f: Callable[..., Any],
     *,
     workers: int = 1,
     executor: Executor | None = None,
@@ -36,6 +41,9 @@ def rowwise(
     `x` is a NumPy array `[d]` and `seed` an int below 2**32, from which `f` should draw all its
     randomness. The values then do not depend on how rows are spread over processes.
 
+    `f` may be a function of `x` alone. A parameter with a default gets the seed only if it is named
+    as one, like `seed` or `random_state`. `None`, `pd.NA` or a masked value fails the replication.
+
     Args:
         workers: Processes to spread the rows over. They start on first use and are kept.
         executor: Any `concurrent.futures` executor to use instead. It is left running.
@@ -44,26 +52,54 @@ def rowwise(
         timeout: Seconds after which a row is killed and counts as a failed replication.
     """
     if not callable(f):
-        raise TypeError(f"f must be a function of x and a seed, not {f!r}")
+        raise TypeError(f"f must be a function of x, or of x and a seed, not {f!r}")
     if on_error not in ("raise", "fail"):
         raise checks.unknown_name("on_error", on_error, ["raise", "fail"])
     check_executor(executor, workers)
     if executor is not None and timeout is not None:
         raise ValueError("only torchbf's own processes can be timed out; leave out executor")
     timeout = None if timeout is None else checks.positive("timeout", timeout)
-    return _Rowwise(f, checks.whole("workers", workers), executor, on_error == "fail", timeout)
+    workers = checks.whole("workers", workers)
+    return _Rowwise(_Replication(f), workers, executor, on_error == "fail", timeout)
+
+
+class _Replication:
+    """One row of `f`.
+
+    Every copy of `f` in another process has its generators in the same state, and would draw the
+    same noise. There they are reseeded for each row. The user's own are never touched.
+    """
+
+    def __init__(self, f: Callable[..., Any]) -> None:
+        self._f, self._call = f, with_seed(f)
+        self._copied_from: tuple[str, int] | None = None
+        self._generators: list[Any] | None = None
+
+    def __call__(self, x: npt.NDArray[np.float64], seed: int, in_worker: bool = False) -> Any:
+        if self._copied_from is not None and self._copied_from != _this_process():
+            if self._generators is None:
+                self._generators = generators_of(self._f)
+            if generators := self._generators + (global_generators() if in_worker else []):
+                # With x, since such noise is not common to the points in one process either.
+                reseed(generators, [seed % 2**64, *x.view(np.uint64).tolist()])
+        return self._call(x, seed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        origin = self._copied_from or _this_process()
+        return vars(self) | {"_copied_from": origin, "_generators": None}
 
 
 class _Rowwise:
     def __init__(
         self,
-        f: RowFunction,
+        f: _Replication,
         workers: int,
         executor: Executor | None,
         lenient: bool,
         timeout: float | None,
     ) -> None:
         self._f, self._count, self._executor = f, workers, executor
+        self._in_worker = partial(f, in_worker=True)
         self._lenient, self._timeout = lenient, timeout
         self._workers: Workers | None = None
         self._row_seconds = math.inf
@@ -77,12 +113,12 @@ class _Rowwise:
         if isinstance(self._executor, Cluster) and not self._lenient and rows:
             return self._in_groups(self._executor, rows)
         if self._executor is not None:
-            with submitting(self._executor, self._f, rows) as futures:
+            with submitting(self._executor, self._in_worker, rows) as futures:
                 return self._collect(future.result for future in futures)
         if self._count == 1 and self._timeout is None:
             return self._collect(partial(self._f, *row) for row in rows)
         self._workers = self._workers or Workers(self._count)
-        with self._workers.calling(self._f, rows, self._timeout) as futures:
+        with self._workers.calling(self._in_worker, rows, self._timeout) as futures:
             return self._collect(future.result for future in futures)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,7 +130,7 @@ class _Rowwise:
         per_task = max(1.0, TASK_SECONDS / self._row_seconds)
         rounds = math.ceil(len(rows) / (per_task * cluster.workers))
         count = min(len(rows), rounds * cluster.workers)
-        groups = [(self._f, rows[first::count]) for first in range(count)]
+        groups = [(self._in_worker, rows[first::count]) for first in range(count)]
         started = time.perf_counter()
         with submitting(cluster, _call_each, groups) as futures:
             outputs = [future.result() for future in futures]
@@ -110,6 +146,7 @@ class _Rowwise:
             except Exception as error:
                 if not (self._lenient or (self._timeout and isinstance(error, TimeoutError))):
                     raise
+                failures.report(error)
                 value = math.nan
             values.append(_number(value))
         return _tensor(values)
@@ -121,10 +158,16 @@ def _call_each(f: RowFunction, rows: list[Row]) -> list[Any]:
 
 
 def _number(value: Any) -> float:
+    if value is None:
+        failures.report(ValueError("the rowwise function returned None; does it lack a return?"))
     try:
-        return float(checks.as_float64(value))
+        return float(as_values(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"a rowwise function must return one number, not {value!r}") from error
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
 
 
 def _tensor(values: Iterable[float]) -> Tensor:
