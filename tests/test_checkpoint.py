@@ -121,9 +121,9 @@ def test_a_note_after_the_last_line_is_not_erased(whole, path):
     assert path.read_bytes() == content
 
 
-def test_the_lock_erases_no_file(tmp_path):
+def test_a_file_with_data_is_not_used_as_the_lock(tmp_path):
     (tmp_path / "uv.lock").write_text("version = 1")
-    with pytest.raises(ValueError, match=r"would erase .*uv\.lock"):
+    with pytest.raises(ValueError, match=r"uv\.lock, which holds data"):
         run(tmp_path / "uv")
     assert (tmp_path / "uv.lock").read_text() == "version = 1"
 

@@ -139,10 +139,9 @@ def _ending(checksum: int) -> bytes:
 def _lock(path: Path) -> FileLock:
     """The system releases this lock if the process dies, so a crash leaves nothing to clean up."""
     file = Path(f"{path}.lock")
+    # Some releases of filelock empty the file that they lock.
     if file.is_file() and file.stat().st_size:
-        raise ValueError(
-            f"the lock of {path} would erase {file}; move that file, or give another checkpoint"
-        )
+        raise ValueError(f"the lock of {path} is {file}, which holds data; give another checkpoint")
     lock = FileLock(file, thread_local=False)
     with storage.naming(path):
         path.parent.mkdir(parents=True, exist_ok=True)
