@@ -11,7 +11,6 @@ from torch import Tensor
 from .outputs import as_values
 from .problem import Fidelity, Problem
 
-OUT_OF_MEMORY = (torch.cuda.OutOfMemoryError, MemoryError)
 # The words of torch's plain RuntimeError: from the CPU, from C++, from MPS, from CUDA's libraries.
 NO_MEMORY = re.compile(r"DefaultCPUAllocator: |std::bad_alloc|out of memory|_ALLOC_FAILED")
 # Each of torch's operators has its own words for a mix of float types, and most name the two.

@@ -16,9 +16,10 @@ def as_values(output: Any) -> Tensor:
     if _is_missing(output):
         output = math.nan
     elif isinstance(output, np.ma.MaskedArray):
-        output = np.where(np.ma.getmaskarray(output), math.nan, output.data)
+        output = np.where(output.mask, math.nan, output.data)
     elif isinstance(output, torch.masked.MaskedTensor):
-        return as_values(output.get_data()).where(output.get_mask().cpu(), math.nan)
+        data, present = output.get_data(), output.get_mask()  # type: ignore[no-untyped-call]
+        return as_values(data).where(present.cpu(), math.nan)
     if isinstance(output, Tensor | float):
         return checks.as_float64(output)
     if isinstance(output, list | tuple):
