@@ -8,7 +8,8 @@ import torch
 
 from torchbf import Asking, Solver, Stop, Task, checks
 
-from .differences import gradients
+from .differences import check_size, gradients
+from .limits import MAX_REPLICATIONS, check_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,9 +30,10 @@ class Adam(Solver):
     def __post_init__(self) -> None:
         if self.lr is not None:
             checks.positive("lr", self.lr)
-        checks.whole("replications", self.replications)
+        check_count("replications", self.replications, MAX_REPLICATIONS)
 
     def solve(self, task: Task) -> Asking[Stop]:
+        check_size(task, self.name, replications=self.replications)
         width = torch.ones_like(task.x0) if self.lr is None else self.lr / task.typical_step
         # Adam moves `steps` at a rate of 1, so that each variable can have a width of its own.
         steps, last_working = task.x0.clone(), task.x0.clone()

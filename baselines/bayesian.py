@@ -20,7 +20,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from torchbf import Asking, Query, Solver, Stop, Task, checks
+from torchbf import Asking, Query, Solver, Stop, Task
+
+from .limits import MAX_REPLICATIONS, check_count, check_variables
 
 ModelFactory = Callable[[Tensor, Tensor, Tensor], Model]
 
@@ -34,6 +36,9 @@ NUMERICAL_TROUBLE = (
 )
 # Hyperparameters barely move with one more point, so they are refitted as the data grows.
 REFIT_GROWTH = 1.1
+# The first design has six points for each variable, and a fit is cubic in the points.
+MAX_VARIABLES = 500
+MAX_RESTARTS, MAX_RAW_SAMPLES = 1024, 65_536
 
 
 class Choice(NamedTuple):
@@ -64,15 +69,17 @@ class BayesianSolver(Solver):
     raw_samples: int = 256
 
     def __post_init__(self) -> None:
-        checks.whole("high_replications", self.high_replications, minimum=2)
-        checks.whole("low_replications", self.low_replications, minimum=2)
-        checks.whole("raw_samples", self.raw_samples, checks.whole("restarts", self.restarts))
+        check_count("high_replications", self.high_replications, MAX_REPLICATIONS, minimum=2)
+        check_count("low_replications", self.low_replications, MAX_REPLICATIONS, minimum=2)
+        restarts = check_count("restarts", self.restarts, MAX_RESTARTS)
+        check_count("raw_samples", self.raw_samples, MAX_RAW_SAMPLES, minimum=restarts)
 
     @abstractmethod
     def choose(self, task: Task, model: Model, best: Tensor) -> Choice:
         """Where to simulate next, given the highest posterior mean of the high fidelity."""
 
     def solve(self, task: Task) -> Asking[Stop]:
+        check_variables(task, self.name, MAX_VARIABLES)
         if not (task.upper - task.lower).isfinite().all():
             raise ValueError(f"{self.name} needs a finite box: give the problem lower and upper")
         surrogate = _Surrogate(self, task)

@@ -7,10 +7,12 @@ import torch
 
 from torchbf import Asking, Solver, Stop, Task, checks
 
-from .differences import gradients
+from .differences import check_size, gradients
+from .limits import check_count
 
 # Without a given `lr`: the first step's length and the differences' reach, in typical steps.
 DEFAULT_STEP = 0.2
+MAX_SLOTS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +37,13 @@ class BFSAG(Solver):
     def __post_init__(self) -> None:
         if self.lr is not None:
             checks.positive("lr", self.lr)
-        refreshed = checks.whole("high_slots", self.high_slots)
-        refreshed += checks.whole("low_slots", self.low_slots, minimum=0)
-        checks.whole("slots", self.slots, minimum=refreshed)
+        refreshed = check_count("high_slots", self.high_slots, MAX_SLOTS)
+        refreshed += check_count("low_slots", self.low_slots, MAX_SLOTS, minimum=0)
+        check_count("slots", self.slots, MAX_SLOTS, minimum=refreshed)
 
     def solve(self, task: Task) -> Asking[Stop]:
+        low_slots = 0 if task.low_cost is None else self.low_slots
+        check_size(task, self.name, high_slots=self.high_slots, low_slots=low_slots)
         x = last_working = task.x0
         table = x.new_zeros(self.slots, task.dim)
         width = torch.full_like(x, DEFAULT_STEP) if self.lr is None else self.lr / task.typical_step

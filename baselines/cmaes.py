@@ -10,6 +10,8 @@ import torch
 
 from torchbf import Asking, Query, Solver, Status, Stop, Task, checks
 
+from .limits import MAX_CMA_VARIABLES, MAX_REPLICATIONS, check_count, check_variables
+
 
 @dataclass(frozen=True, kw_only=True)
 class CMA(Solver):
@@ -26,11 +28,12 @@ class CMA(Solver):
     initial_step: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.whole("replications", self.replications)
+        check_count("replications", self.replications, MAX_REPLICATIONS)
         checks.positive("initial_step", self.initial_step)
         _import_cma()
 
     def solve(self, task: Task) -> Asking[Stop]:
+        check_variables(task, self.name, MAX_CMA_VARIABLES)
         strategy = self._strategy(task)
         starts = itertools.count(step=self.replications)
         while not (reasons := strategy.stop()):

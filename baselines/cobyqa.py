@@ -14,6 +14,11 @@ from scipy.optimize import Bounds
 
 from torchbf import Asking, Query, Solver, Status, Stop, Task, checks
 
+from .limits import MAX_REPLICATIONS, check_count, check_variables
+
+# Each step decomposes a matrix of three times as many rows.
+MAX_VARIABLES = 500
+
 
 @dataclass(frozen=True, kw_only=True)
 class COBYQA(Solver):
@@ -30,10 +35,11 @@ class COBYQA(Solver):
     initial_radius: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.whole("replications", self.replications)
+        check_count("replications", self.replications, MAX_REPLICATIONS)
         checks.positive("initial_radius", self.initial_radius)
 
     def solve(self, task: Task) -> Asking[Stop]:
+        check_variables(task, self.name, MAX_VARIABLES)
         minimize = _scipy_cobyqa()
         bounds = Bounds(task.lower.numpy(), task.upper.numpy())
         options = {

@@ -8,6 +8,24 @@ from torch import Tensor
 
 from torchbf import Asking, Query, Task
 
+from .limits import check_variables
+
+MAX_VARIABLES = 2000
+# Of the one query for n gradients of k variables, which has 2nk rows of k numbers.
+MAX_ROWS, MAX_NUMBERS = 2_000_000, 200_000_000
+
+
+def check_size(task: Task, method: str, **inputs: int) -> None:
+    """Refuse too many variables, and settings that ask for too many gradients at once."""
+    check_variables(task, method, MAX_VARIABLES)
+    most = min(MAX_ROWS, MAX_NUMBERS // task.dim) // (2 * task.dim)
+    for name, count in inputs.items():
+        if count > most:
+            raise ValueError(
+                f"with {task.dim} free variables, {name} of {method} can be at most {most:,}, "
+                f"not {count:,}; give fewer"
+            )
+
 
 def gradients(
     task: Task, fidelity: Literal["high", "low"], x: Tensor, width: Tensor, inputs: Sequence[int]

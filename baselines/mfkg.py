@@ -13,9 +13,12 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf_mixed
 from torch import Tensor
 
-from torchbf import Task, checks
+from torchbf import Task
 
 from .bayesian import BayesianSolver, Choice, ModelFactory, unit_cube
+from .limits import check_count
+
+MAX_FANTASIES = 1024
 
 
 def multi_fidelity_gp(inputs: Tensor, means: Tensor, variances: Tensor) -> Model:
@@ -41,7 +44,7 @@ class MFKG(BayesianSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.whole("fantasies", self.fantasies)
+        check_count("fantasies", self.fantasies, MAX_FANTASIES)
 
     def choose(self, task: Task, model: Model, best: Tensor) -> Choice:
         column, levels, low_share = task.dim, [1.0], 1.0

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks
+from . import checks, sizes
 from .budget import Budget
 from .problem import Fidelity, Problem, Vector, check_inside
 from .result import Diagnostic
@@ -24,12 +24,18 @@ OPENING_SHARE, RACE_SHARE = 0.4, 0.1
 UNBOUNDED_SPREAD = 2.5
 # Races use replication numbers that no search reaches.
 FIRST_RACE_INPUT = 2**40
+# All searches are alive at once, and each holds matrices of k² numbers for k variables.
+MAX_STARTS, MAX_NUMBERS = 2000, 200_000_000
 
 
 def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
     """A number of starts, or the points `[p, d]` that join `x0`."""
+    free = max(1, int((problem.lower < problem.upper).sum()))
+    most = max(1, min(MAX_STARTS, MAX_NUMBERS // free**2))
+    advice = "give fewer" if most == MAX_STARTS else f"give fewer for {free:,} free variables"
     if not hasattr(starts, "__len__"):
-        return checks.whole("starts", starts)
+        return sizes.count("starts", starts, most, advice)
+    sizes.count("starts, with x0,", len(starts) + 1, most, advice)  # type: ignore[arg-type]
     points = []
     for i, point in enumerate(starts):  # type: ignore[arg-type]
         if problem.dim > 1 and np.ndim(point) == 0:
@@ -53,10 +59,11 @@ def search_from(task: Task, solver: Solver, others: Tensor) -> Asking[Stop]:
     origins, budget = torch.cat([task.x0[None], others]), task.remaining
     rounds = math.ceil(math.log2(len(origins)))
     with ExitStack() as stack:
-        branches = [
-            stack.enter_context(closing(_Branch(task, solver, origin, number, len(origins))))
-            for number, origin in enumerate(origins)
-        ]
+        branches: list[_Branch] = []
+        for number, origin in enumerate(origins):
+            branch = _Branch(task, solver, origin, number, len(origins))
+            branches.append(stack.enter_context(closing(branch)))
+            _check_funds(branch, OPENING_SHARE * budget / rounds / len(origins), len(origins))
         branches[0].leads = True
         for _ in range(rounds):
             yield from _advance(branches, OPENING_SHARE * budget / rounds / len(branches))
@@ -130,15 +137,18 @@ class _Branch:
         return moved.where(x < self._task.upper, self._whole.upper).where(x.isfinite(), x)
 
 
+def _check_funds(branch: _Branch, funds: float, starts: int) -> None:
+    if branch.query and branch.needs > funds:
+        raise ValueError(
+            f"budget is too small for {starts} starts: each would have {funds:.3g}, and "
+            f"its first estimate costs {branch.needs:g}; raise the budget, or give fewer starts"
+        )
+
+
 def _advance(branches: Sequence[_Branch], funds: float) -> Asking[None]:
     """Let each branch spend `funds` more, in merged queries."""
     for branch in branches:
         branch.allowance += funds
-        if branch.query and not branch.budget.spent and branch.needs > branch.allowance:
-            raise ValueError(
-                f"budget is too small for {len(branches)} starts: each would have {funds:.3g}, and "
-                f"its first estimate costs {branch.needs:g}; raise the budget, or give fewer starts"
-            )
     while any(branch.needs <= branch.allowance for branch in branches):
         for fidelity in get_args(Fidelity):
             asking = {
