@@ -1,15 +1,17 @@
 import os
 import signal
 import sys
+from concurrent.futures import Future
 from unittest.mock import Mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import bowl, high, low, path_of
 
 import torchbf
-from torchbf.adapters.cluster import simulate_on
+from torchbf.adapters.cluster import _joined, simulate_on
 
 # One Ray serves them all.
 pytestmark = pytest.mark.xdist_group("ray")
@@ -86,6 +88,91 @@ def test_a_comparison_on_ray_is_that_made_here_and_outlives_a_run_that_always_di
     here = torchbf.compare(bowl(), **settings).runs
     assert [run.values for run in there[:2]] == [run.values for run in here]
     assert [run.status for run in there[2:]] == ["crashed"] * 2
+
+
+def failed(error):
+    future = Future()
+    future.set_exception(error)
+    return future
+
+
+def lose(cluster, monkeypatch, error, tasks):
+    """Let Ray report `error` for the tasks of these numbers."""
+    real = cluster._remote
+
+    def start(*arguments):
+        if remote.call_count in tasks:
+            return Mock(future=lambda: failed(error))
+        return real.remote(*arguments)
+
+    remote = Mock(side_effect=start)
+    monkeypatch.setattr(cluster, "_remote", Mock(remote=remote))
+    monkeypatch.setattr("torchbf.adapters.cluster.FIRST_PAUSE_SECONDS", 0, raising=False)
+    return remote
+
+
+@pytest.fixture(
+    params=[
+        ("NodeDiedError", "gone"),
+        ("LocalRayletDiedError",),
+        ("OutOfMemoryError", "full"),
+        ("ObjectStoreFullError",),
+        ("OutOfDiskError",),
+        ("OwnerDiedError", "0" * 56, None, ""),
+    ],
+    ids=lambda each: each[0],
+)
+def loss(request):
+    import ray
+
+    return getattr(ray.exceptions, request.param[0])(*request.param[1:])
+
+
+def test_a_lost_call_is_repeated_as_often_as_retries_says(cluster, monkeypatch, loss):
+    remote = lose(cluster, monkeypatch, loss, tasks={1, 3, 4})
+    assert cluster.submit(abs, -2).result() == 2
+    with pytest.raises(RuntimeError, match=f"on every try: {type(loss).__name__}") as error:
+        cluster.submit(abs, -2).result()
+    assert (remote.call_count, error.value.__cause__) == (4, loss)
+
+
+def test_ray_itself_repeats_nothing_since_it_would_not_count_a_lack_of_memory(cluster):
+    assert cluster._remote._default_options["max_retries"] == 0
+
+
+def test_a_shard_that_ray_kills_for_its_memory_is_halved(cluster, monkeypatch):
+    import ray
+
+    lose(cluster, monkeypatch, ray.exceptions.OutOfMemoryError("full"), tasks=range(1, 5))
+    sharded, whole = (
+        torchbf.minimize(bowl(high=each), 60, method="adam", seed=0)
+        for each in (cluster.shard(high), high)
+    )
+    assert path_of(sharded) == path_of(whole)
+
+
+def test_a_loss_on_any_executor_costs_one_run_of_a_comparison(loss):
+    def submit(function, jobs):
+        if jobs[0].seed == 0:
+            return failed(loss)
+        future = Future()
+        future.set_result(function(jobs))
+        return future
+
+    executor = Mock(submit=submit, workers=2)
+    lost, made = torchbf.compare(bowl(), "astro-df", runs=2, budget=60, executor=executor).runs
+    assert (lost.status, lost.message) == ("crashed", str(loss))
+    assert made.result.cost > 0
+
+
+def test_joined_shards_keep_their_missing_values():
+    masked = _joined([np.ones(1, "f4"), np.ma.array([2, 3], "f4", mask=[True, False])])
+    assert (masked.tolist(), masked.dtype) == ([1, None, 3], np.float32)
+    for missing in (None, pd.NA, np.ma.masked):
+        for halves in _joined([([1.0], [1.0]), ([missing, 3.0], [missing, 3.0])]):
+            assert (halves[0], halves[1] is missing, halves[2]) == (1, True, 3)
+    nullable = _joined([pd.array([1.0]), pd.Series([None, 3.0], dtype="Float64")])
+    assert pd.isna(nullable).tolist() == [False, True, False]
 
 
 def test_an_exception_on_a_worker_keeps_its_type(cluster):

@@ -3,18 +3,31 @@
 import copy
 import os
 import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import checks, trees
+from .. import checks, sizes, trees
 from ..problem import Oracle
-from ..processes import WorkerDied, submitting
+from ..processes import MAX_WORKERS, WorkerDied, submitting
+
+# Ray's errors for a call that was lost with its process, its machine or its result's storage.
+LOSSES = (
+    "LocalRayletDiedError",
+    "NodeDiedError",
+    "ObjectLostError",
+    "ObjectStoreFullError",
+    "OutOfDiskError",
+    "OutOfMemoryError",
+    "WorkerCrashedError",
+)
+# Before a call that ran out of memory is repeated, so that its neighbours can finish. It doubles.
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 60.0
 
 
 class Cluster(Executor):
@@ -28,7 +41,8 @@ class Cluster(Executor):
         workers: Into how many shards a call is cut, and how many processes a local Ray has.
             By default, as many as the processors or GPUs allow.
         gpus: For each worker. It may be a fraction.
-        retries: How often a call is repeated, with the same inputs, if its worker dies.
+        retries: How often a call is repeated, with the same inputs, if its worker or its
+            machine dies or runs out of memory.
     """
 
     def __init__(
@@ -41,7 +55,7 @@ class Cluster(Executor):
     ) -> None:
         workers = None if workers is None else checks.whole("workers", workers)
         self._gpus = checks.at_least("gpus", gpus, 0)
-        retries = checks.whole("retries", retries, minimum=0)
+        self._retries = checks.whole("retries", retries, minimum=0)
         ray = _ray()
         self._owns_ray = not ray.is_initialized()
         if address is not None:
@@ -49,6 +63,8 @@ class Cluster(Executor):
                 raise ValueError("this process already uses a Ray; leave out address to share it")
             ray.init(address)
         elif self._owns_ray:
+            if workers is not None:
+                sizes.count("workers", workers, MAX_WORKERS, "give the address of a larger cluster")
             _start_local(workers)
         resources = ray.cluster_resources()
         # A remote cluster may have scaled down, and will add the machines that a call asks for.
@@ -57,22 +73,22 @@ class Cluster(Executor):
             raise ValueError(f"gpus={gpus}, but Ray finds {resources.get('GPU', 0):g}; lower gpus")
         room = resources.get("GPU", 0) / self._gpus if self._gpus else resources.get("CPU", 0)
         self.workers: int = workers or max(1, int(room))
-        # Ray would otherwise start a new process for each call that uses a GPU.
-        self._remote = ray.remote(num_gpus=self._gpus, max_retries=retries, max_calls=0)(_call)
+        # Without `max_calls`, Ray starts a new process for each call that uses a GPU. With any
+        # `max_retries` but 0, it repeats without limit a call that its memory monitor kills.
+        self._remote = ray.remote(num_gpus=self._gpus, max_retries=0, max_calls=0)(_call)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         """Call `fn` on a worker."""
-        ray = _ray()
-        # Ray would start itself again, with its own defaults.
-        if not ray.is_initialized():
-            raise RuntimeError(
-                "this Cluster was shut down, or belongs to another process; make a new one"
-            )
-        reference = self._remote.remote(fn, args, kwargs)
-        future: Future[Any] = Future()
-        reference.future().add_done_callback(partial(_relay, future))
-        future.add_done_callback(lambda done: done.cancelled() and ray.cancel(reference))
-        return future
+
+        def start() -> Any:
+            # Ray would start itself again, with its own defaults.
+            if not _ray().is_initialized():
+                raise RuntimeError(
+                    "this Cluster was shut down, or belongs to another process; make a new one"
+                )
+            return self._remote.remote(fn, args, kwargs)
+
+        return _Attempts(start, self._retries).future
 
     def shard(self, simulator: Oracle) -> Oracle:
         """A simulator that cuts each call into equal parts, and runs `simulator` on the workers.
@@ -98,6 +114,55 @@ class Cluster(Executor):
             _ray().shutdown()
 
 
+def lost_by_ray(error: BaseException) -> bool:
+    """Whether `error` is Ray's report of a lost call, which says nothing of the other calls."""
+    exceptions = sys.modules.get("ray.exceptions")
+    return isinstance(error, tuple(getattr(exceptions, name, ()) for name in LOSSES))
+
+
+class _Attempts:
+    """One `future` for a task that `start` begins, and begins again when Ray loses it."""
+
+    def __init__(self, start: Callable[[], Any], retries: int) -> None:
+        self._start, self._retries, self._pause = start, retries, FIRST_PAUSE_SECONDS
+        self.future: Future[Any] = Future()
+        self._attempt()
+
+    def _attempt(self) -> None:
+        reference = self._start()
+        self.future.add_done_callback(lambda done: done.cancelled() and _ray().cancel(reference))
+        reference.future().add_done_callback(self._ended)
+
+    def _ended(self, task: Future[Any]) -> None:
+        error = task.exception()
+        if error is not None and lost_by_ray(error):
+            no_memory = isinstance(error, _ray().exceptions.OutOfMemoryError)
+            if self._retries:
+                self._retries -= 1
+                # In a thread of its own, since this one delivers all of Ray's results.
+                timer = threading.Timer(self._pause if no_memory else 0, self._repeat)
+                self._pause = min(2 * self._pause, LONGEST_PAUSE_SECONDS)
+                timer.daemon = True
+                timer.start()
+                return
+            fate = "ran out of memory" if no_memory else "died"
+            error = WorkerDied(f"its Ray worker {fate} on every try: {type(error).__name__}")
+            error.__cause__ = task.exception()
+        if self.future.set_running_or_notify_cancel():
+            if error is None:
+                self.future.set_result(task.result())
+            else:
+                self.future.set_exception(error)
+
+    def _repeat(self) -> None:
+        try:
+            if not self.future.cancelled():
+                self._attempt()
+        except Exception as error:
+            if self.future.set_running_or_notify_cancel():
+                self.future.set_exception(error)
+
+
 def simulate_on(device: str, simulator: Oracle, rows: tuple[Tensor, Any]) -> Any:
     """A worker's part of a sharded call."""
     return _to("cpu", simulator(*_to(device, rows)))
@@ -108,17 +173,6 @@ def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str,
     return function(*(copy.copy(a) if isinstance(a, np.ndarray) else a for a in args), **kwargs)
 
 
-def _relay(target: Future[Any], source: Future[Any]) -> None:
-    if not target.set_running_or_notify_cancel():
-        return
-    if (error := source.exception()) is None:
-        target.set_result(source.result())
-    elif isinstance(error, _ray().exceptions.WorkerCrashedError):
-        target.set_exception(WorkerDied("its Ray worker died on every try"))
-    else:
-        target.set_exception(error)
-
-
 def _to(device: str, tree: Any) -> Any:
     return trees.apply(lambda a: a.detach().to(device) if isinstance(a, Tensor) else a, tree)
 
@@ -126,11 +180,15 @@ def _to(device: str, tree: Any) -> Any:
 def _joined(outputs: list[Any]) -> Any:
     """One output from those of the shards, in their type, which tells of their precision."""
     first = outputs[0]
-    if isinstance(first, Tensor):
+    if all(isinstance(output, Tensor) for output in outputs):
         return torch.cat(outputs)
     if isinstance(first, tuple | list) and np.ndim(first[0]):  # The pair of `both`.
         return tuple(_joined(list(halves)) for halves in zip(*outputs, strict=True))
-    return np.concatenate(outputs)
+    # As an array, a list would lose each `np.ma.masked` in it.
+    if any(isinstance(output, tuple | list) for output in outputs):
+        return [value for output in outputs for value in output]
+    masked = any(map(np.ma.isMaskedArray, outputs))
+    return np.ma.concatenate(outputs) if masked else np.concatenate(outputs)
 
 
 def _start_local(workers: int | None) -> None:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import torch
 
-from .. import checks
+from .. import checks, sizes
 from ..identity import describe_problem, describe_solver
 from ..loading import built_in
 from ..problem import Benchmark, Problem, check_problem
@@ -26,6 +26,11 @@ from .workers import in_processes, on_executor
 
 Problems: TypeAlias = Problem | str | Iterable[Problem | str] | Mapping[str, Problem]
 Methods: TypeAlias = Solver | str | Iterable[Solver | str] | Mapping[str, Solver | str]
+
+# Every run stays in memory with its history, and so do the values that judge a group of runs.
+MAX_RUNS, MAX_TOTAL_RUNS = 100_000, 1_000_000
+MAX_REPLICATIONS = MAX_CHECKPOINTS = 100_000
+MAX_MERGE = 10_000
 
 
 def compare(
@@ -70,16 +75,23 @@ def compare(
             methods or problems if you like.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
     """
+    if checkpoints is not None:
+        advice = "leave it out to judge every recommendation"
+        checkpoints = sizes.count("checkpoints", checkpoints, MAX_CHECKPOINTS, advice)
     protocol = Protocol(
         checks.whole("seed", seed, minimum=0),
-        checks.whole("replications", replications),
-        None if checkpoints is None else checks.whole("checkpoints", checkpoints),
+        sizes.count("replications", replications, MAX_REPLICATIONS, "give fewer"),
+        checkpoints,
         None if time_limit is None else checks.positive("time_limit", time_limit),
     )
-    runs, workers = checks.whole("runs", runs), checks.whole("workers", workers)
-    batch, merge = checks.whole("batch", batch), checks.whole("merge", merge)
+    runs = sizes.count("runs", runs, MAX_RUNS, "make several comparisons, with seeds far apart")
+    batch = sizes.count("batch", batch, sizes.MAX_BATCH, "give fewer")
+    merge = sizes.count("merge", merge, MAX_MERGE, "give fewer, which changes no run")
+    workers = checks.whole("workers", workers)
     check_executor(executor, workers)
     named, solvers = _named_problems(problems), _named_methods(methods)
+    total = runs * len(named) * len(solvers)
+    sizes.count("runs times problems times methods", total, MAX_TOTAL_RUNS, "compare them in parts")
     budgets = {name: _budget(name, problem, budget) for name, problem in named.items()}
     firsts = [
         Job(name, label, protocol.seed, problem, solver, budgets[name], batch, protocol)
@@ -125,7 +137,7 @@ def _make(
         size = 1 if protocol.time_limit else min(merge, math.ceil(len(cell) / lanes))
         groups += [cell[start : start + size] for start in range(0, len(cell), size)]
     if executor is not None:
-        return on_executor(groups, executor)
+        return on_executor(groups, executor, protocol.time_limit)
     if workers > 1:
         return in_processes(groups, workers, protocol.time_limit)
     return chain.from_iterable(map(run_together, groups))

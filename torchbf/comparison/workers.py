@@ -1,10 +1,13 @@
 """Making groups of runs in other processes, or on an executor."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing
 
+from ..adapters.cluster import lost_by_ray
 from ..processes import WorkerDied, Workers, submitting
 from .lockstep import run_together
 from .runs import CRASHED, TIMED_OUT, Job, Run
@@ -23,9 +26,23 @@ def in_processes(groups: Groups, workers: int, time_limit: float | None) -> Iter
         yield from _collect(groups, lambda g: pool.calling(run_together, zip(g), timeout), timeout)
 
 
-def on_executor(groups: Groups, executor: Executor) -> Iterator[Run]:
-    """Likewise."""
-    return _collect(groups, lambda g: submitting(executor, run_together, zip(g)), None)
+def on_executor(groups: Groups, executor: Executor, time_limit: float | None) -> Iterator[Run]:
+    """Likewise. If a process pool breaks, torchbf's own processes make the runs that are left."""
+    finished = set()
+    try:
+        for run in _collect(groups, lambda g: submitting(executor, run_together, zip(g)), None):
+            finished.add((run.problem, run.method, run.seed))
+            yield run
+    except BrokenProcessPool:
+        # One death fails all of a pool's calls, so marking them crashed would blame sound runs.
+        warnings.warn(
+            "a process of the executor died, which broke it; the unfinished runs are made in "
+            "torchbf's own processes, as with workers=, without the executor's initializer",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        left = [jobs for group in groups if (jobs := [j for j in group if j.key not in finished])]
+        yield from in_processes(left, getattr(executor, "_max_workers", 1), time_limit)
 
 
 def _collect(groups: Groups, submit: Submit, timeout: float | None) -> Iterator[Run]:
@@ -38,7 +55,9 @@ def _collect(groups: Groups, submit: Submit, timeout: float | None) -> Iterator[
                 yield from future.result()
             except TimeoutError as error:
                 yield from (job.lost(TIMED_OUT, str(error), timeout or math.nan) for job in group)
-            except WorkerDied as error:
+            except Exception as error:
+                if not (isinstance(error, WorkerDied) or lost_by_ray(error)):
+                    raise
                 if len(group) == 1:
                     yield group[0].lost(CRASHED, str(error), math.nan)
                 else:  # One run may have taken the others with it.
