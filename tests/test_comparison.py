@@ -233,14 +233,32 @@ def test_users_text_stays_text(tmp_path):
 
 def test_the_sample_comparison_of_version_1_opens_whole(tmp_path):
     torchbf.Comparison.load(DATA / "comparison-v1.json").save(tmp_path / "again.json")
-    stored = json.loads((DATA / "comparison-v1.json").read_text())
+    stored = json.loads((DATA / "comparison-v1.json").read_text()) | {"version": 2}
+    for run in stored["runs"]:
+        run["result"]["failures"] = {}
     assert json.loads((tmp_path / "again.json").read_text()) == stored
 
 
-def test_the_sample_store_of_version_1_resumes(tmp_path):
-    store = shutil.copytree(DATA / "store-v1", tmp_path / "store")
+def test_the_sample_comparison_of_version_2_opens_whole(tmp_path):
+    torchbf.Comparison.load(DATA / "comparison-v2.json").save(tmp_path / "again.json")
+    stored = json.loads((DATA / "comparison-v2.json").read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == stored
+
+
+def test_a_store_may_be_named_from_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path / "home"))
+    torchbf.compare("forrester", "astro-df", runs=1, budget=40, store="~/store")
+    assert len(list(tmp_path.glob("home/store/runs/*.json"))) == 1
+    assert not (tmp_path / "~").exists()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_sample_store_resumes(tmp_path, version):
+    store = shutil.copytree(DATA / f"store-v{version}", tmp_path / "store")
     resumed = torchbf.compare("forrester", "astro-df", runs=2, budget=40, store=store)
-    stored = torchbf.Comparison.load(DATA / "comparison-v1.json")
+    stored = torchbf.Comparison.load(DATA / f"comparison-v{version}.json")
     pd.testing.assert_frame_equal(resumed.to_dataframe(), stored.to_dataframe())
 
 

@@ -26,7 +26,15 @@ def test_a_saved_result_loads_whole(result, tmp_path):
 
 def test_the_sample_of_version_1_opens_whole(tmp_path):
     torchbf.Result.load(SAMPLE).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAMPLE.read_text())
+    expected = json.loads(SAMPLE.read_text()) | {"version": 2, "failures": {}}
+    assert json.loads((tmp_path / "again.json").read_text()) == expected
+
+
+def test_the_sample_of_version_2_opens_whole(tmp_path):
+    loaded = torchbf.Result.load(sample := SAMPLE.with_name("result-v2.json"))
+    assert sum(loaded.failures.values()) == loaded.n_failed > 0
+    loaded.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
 
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):

@@ -67,3 +67,53 @@ def test_without_validation_the_search_gets_the_whole_budget():
 def test_a_bad_share_is_refused(share):
     with pytest.raises(ValueError, match="validation must be"):
         torchbf.minimize(bowl(), 200, validation=share)
+
+
+def penalised(**changes):
+    """Noiseless but for a penalty of 10, which only the first row of all meets."""
+    penalties = [10.0]
+
+    def simulator(x, xi):
+        values = height(x)
+        values[0] += penalties.pop() if penalties else 0
+        return values
+
+    return bowl(high=simulator, **changes)
+
+
+@pytest.mark.parametrize(("crn", "gain_stderr"), [(True, 2), (False, math.hypot(2, 10 / 15))])
+def test_a_penalty_met_only_in_the_search_still_counts_as_noise(crn, gain_stderr):
+    result = torchbf.minimize(penalised(crn=crn), 400, method=jumping_to(-2.5, -2), seed=0)
+    one_in_fifteen = stats.sem([10] + [0] * 14)
+    assert [result.stderr, result.gain_stderr] == pytest.approx([one_in_fifteen, gain_stderr])
+    assert not result.improved
+
+
+def test_a_searchs_own_standard_error_is_not_zero_after_noise():
+    def steps(task):
+        for start in range(2):  # The two values at x0 come in different queries.
+            yield torchbf.Query("high", task.x0[None], 1, start)
+        yield torchbf.Query("high", tensor([[-1, -1]]), 20)
+        task.recommend(tensor([-1, -1]), 0.13, 0.0)
+
+    result = torchbf.minimize(penalised(), 100, method=Script(steps), validation=0)
+    assert result.stderr == result.history[-1].stderr == pytest.approx(stats.sem([10] + [0] * 19))
+
+
+def test_a_run_that_stays_at_x0_shows_no_error_of_zero():
+    result = torchbf.minimize(penalised(), 400, method=jumping_to(0, 0), seed=0)
+    assert result.stderr == pytest.approx(10 / 20)
+    assert "gain    none over x0" in str(result)
+
+
+def test_noise_that_cancels_leaves_the_gain_only_its_rounding():
+    problem = bowl(high=lambda x, xi: (x[:, 0] > 0.5) + xi.double(), low=None, sample=None)
+    result = torchbf.minimize(problem, 400, method=jumping_to(-2.5, -2), seed=0)
+    assert (result.gain, result.improved) == (1, True)
+    assert 0 < result.gain_stderr < 1e-6
+
+
+def test_a_noiseless_simulator_keeps_its_error_of_zero():
+    problem = bowl(high=lambda x, xi: height(x))
+    result = torchbf.minimize(problem, 400, method=jumping_to(-2.5, -2), seed=0)
+    assert (result.stderr, result.gain_stderr) == (0, 0)

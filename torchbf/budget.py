@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .failures import count_failed
 from .problem import Fidelity
 
 
@@ -37,12 +38,12 @@ class Budget:
 
     def charge(self, fidelity: Fidelity, values: Tensor) -> None:
         """Pay for the rows of `values`, in which NaN marks a failure."""
-        rows, failed = len(values), values.isnan()
+        rows = len(values)
         if fidelity == "low":
             self.n_low += rows
         else:
             self.n_high += rows
-        self.n_failed += int((failed.any(dim=1) if failed.ndim > 1 else failed).sum())
+        self.n_failed += count_failed(values)
 
     def _price(self, more_high: int, more_low: int) -> float:
         # From the counts, so that rounding does not pile up over a long run.

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from . import checks
 from .budget import Budget
+from .failures import Failures, commonest
 from .grid import Grid
 from .problem import Fidelity, Problem, check_problem
+from .result import printable
 from .scaling import Scaling
 from .streams import Purpose, make_generator, resolve_seed
 
@@ -20,6 +22,8 @@ POINTS = 10
 # Rows that are simulated twice more, to see whether they repeat.
 REPEATED = 5
 MIN_INPUTS = 3
+# More inputs for each point would not change a verdict, so a larger budget is left unspent.
+MAX_INPUTS = 100_000
 
 
 class Finding(NamedTuple):
@@ -43,7 +47,9 @@ class Diagnosis:
         lines = [
             f"{f.topic}: {f.verdict}. {f.detail}\n    {f.advice}" for f in self.findings.values()
         ]
-        return "\n".join([*lines, f"This check cost {self.cost:g}, with seed {self.seed}."])
+        return printable(
+            "\n".join([*lines, f"This check cost {self.cost:g}, with seed {self.seed}."])
+        )
 
 
 def check(problem: Problem, budget: float | None = None, seed: int | None = None) -> Diagnosis:
@@ -59,7 +65,7 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
     if (inputs := (pairs - 2 * REPEATED) // POINTS) < MIN_INPUTS:
         least = (MIN_INPUTS * POINTS + 2 * REPEATED) * pair_cost
         raise ValueError(f"budget is too small for a check; give at least {math.ceil(least)}")
-    bench = _Bench(problem, inputs, seed)
+    bench = _Bench(problem, min(inputs, MAX_INPUTS), seed)
     high, high_seconds, purity = bench.examine("high")
     findings = [purity, _common_inputs(high, problem.crn)]
     if problem.low is not None and problem.low_cost is not None:
@@ -85,11 +91,14 @@ class _Bench:
         """The grid's values `[points, inputs]`, their seconds, and whether rows are pure."""
         some = np.linspace(POINTS * self._inputs - 2, 0, REPEATED).astype(np.int64)
         first = self._simulate(fidelity, some)  # Before the clock starts, as a warm-up.
+        self._grid.failures = failures = Failures()
         started = time.perf_counter()
         grid = self._simulate(fidelity, np.arange(POINTS * self._inputs))
         seconds = time.perf_counter() - started
+        self._grid.failures = Failures()
         again = self._simulate(fidelity, some)
-        return grid.view(POINTS, -1), seconds, _purity(fidelity, grid, first, again, grid[some])
+        finding = _purity(fidelity, grid, first, again, grid[some])
+        return grid.view(POINTS, -1), seconds, _with_failures(finding, failures, len(grid))
 
     def _simulate(self, fidelity: Fidelity, cells: np.ndarray) -> Tensor:
         values = self._grid.simulate(fidelity, cells)
@@ -104,9 +113,6 @@ def _purity(name: str, grid: Tensor, first: Tensor, again: Tensor, among_others:
     def same(a: Tensor, b: Tensor) -> bool:
         return torch.allclose(a, b, rtol=1e-12, atol=tolerance, equal_nan=True)
 
-    if 2 * (failed := int(grid.isnan().sum())) > len(grid):
-        detail = f"{failed} of {len(grid)} rows gave NaN or an infinity."
-        return Finding(name, "failing", detail, "Move x0 or the bounds to where it works.")
     if not same(first, again):
         advice = "Draw all its randomness from xi, so that noise can cancel and runs can repeat."
         return Finding(name, "unrepeatable", "The same call gave other values.", advice)
@@ -114,6 +120,19 @@ def _purity(name: str, grid: Tensor, first: Tensor, again: Tensor, among_others:
         advice = "Look for a mean over the batch, or one generator for all rows. Fix this first."
         return Finding(name, "entangled", "A row's value depends on the other rows.", advice)
     return Finding(name, "pure", "Each row depends on its own x and xi alone.", "Nothing to do.")
+
+
+def _with_failures(purity: Finding, failures: Failures, rows: int) -> Finding:
+    """Add the causes of any failures to a finding, which they replace if most `rows` failed."""
+    if not (failed := failures.counts.total()):
+        return purity
+    detail = f"{failed} of {rows} rows failed: {commonest(failures.counts)}."
+    if 2 * failed <= rows:
+        return purity._replace(detail=f"{purity.detail} {detail}")
+    advice = "Move x0 or the bounds to where it works."
+    if failures.first:
+        advice = f"Mend the cause. The first exception was:\n{failures.first}"
+    return Finding(purity.topic, "failing", detail, advice)
 
 
 def _common_inputs(high: Tensor, declared: bool) -> Finding:

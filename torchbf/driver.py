@@ -3,20 +3,23 @@
 import math
 import sys
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, closing, contextmanager
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from . import checks
+from . import checks, sizes
 from .budget import Budget
+from .calls import call
 from .checkpoint import Checkpoint, Payment
+from .failures import REPLAYED, Failures, blaming, count_failed, notes
 from .history import History
 from .identity import describe_problem, describe_solver
 from .layout import Layout, Rows
+from .modes import plain_tensors
 from .multistart import Starts, checked_starts, search_from, spread_out
-from .oracles import OUT_OF_MEMORY, Request, output_precision, read_output, simulate
+from .oracles import Request, is_out_of_memory, output_precision, read_output
 from .problem import Problem, check_problem
 from .registry import DEFAULT_METHOD, resolve_method
 from .result import Record, Result, Status
@@ -55,6 +58,7 @@ class Optimizer:
         >>> optimizer.result()
     """
 
+    @plain_tensors()
     def __init__(
         self,
         problem: Problem,
@@ -71,7 +75,8 @@ class Optimizer:
         check_problem(problem)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one record, not {callback!r}")
-        budget, batch = checks.positive("budget", budget), checks.whole("batch", batch)
+        budget = checks.positive("budget", budget)
+        batch = sizes.count("batch", batch, sizes.MAX_BATCH, "give that many or fewer")
         self._share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
         self._problem, self._callback = problem, callback
         self._solver, self._seed = resolve_method(method), resolve_seed(seed)
@@ -81,6 +86,7 @@ class Optimizer:
         self._stop: Stop | None = None
         self._validation: Validation | None = None
         self._asked, self._reported = False, 1
+        self._failures, self._path = Failures(), checkpoint
 
         self._checkpoint: Checkpoint | None = None
         if checkpoint is not None:
@@ -98,6 +104,13 @@ class Optimizer:
             self._begin(budget, batch)
             if self._checkpoint is not None:
                 self._replay(self._checkpoint)
+        self._failures.add(REPLAYED, self._budget.n_failed)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "an Optimizer cannot be pickled or copied; give it checkpoint='run.jsonl', and make "
+            "another with the same arguments to go on from there"
+        )
 
     @property
     def done(self) -> bool:
@@ -109,6 +122,7 @@ class Optimizer:
         """What has been spent so far."""
         return self._budget.spent
 
+    @plain_tensors()
     def ask(self) -> Request:
         """The next rows to simulate. Asking again before `tell` gives the same rows."""
         if self.done:
@@ -121,30 +135,18 @@ class Optimizer:
 
         Values of the wrong shape are refused without charge, and the request stays open.
         """
-        if self.done or not self._asked:
-            raise RuntimeError("there is no open request: call ask() before each tell()")
-        answer = read_output(values, self._rows.fidelity, self._request_size)
-        self._asked, precision = False, output_precision(values)
-        with self._working():
-            if self._checkpoint is not None:
-                self._checkpoint.add_payment(
-                    Payment(self._rows.describe(len(answer)), answer, precision)
-                )
-            self._accept(answer, precision)
-            fresh = self._fresh_records()
-        if self._callback is not None and any(map(self._callback, fresh)):
-            self.stop("the callback asked to stop")
+        self._tell(values, Failures())
 
     def step(self) -> None:
         """Answer a request with the problem's simulator, or halve it if memory is short."""
         try:
-            values = simulate(self._problem, self.ask())
-        except OUT_OF_MEMORY:
-            if self._request_size == 1:
+            values, reported = call(self._problem, self.ask())
+        except Exception as error:
+            if not is_out_of_memory(error) or self._request_size == 1:
                 raise
             self._rows_in_memory = self._request_size // 2
         else:
-            self.tell(values)
+            self._tell(values, reported)
 
     def stop(self, message: str = "stopped by the caller", status: Status = Status.STOPPED) -> None:
         """End the run now. Does nothing if it has ended already."""
@@ -157,11 +159,12 @@ class Optimizer:
     def result(self) -> Result:
         """The result so far; final once `done`."""
         history, budget = self._history.copies(), self._budget
-        final = Validation(history[-1].fun, history[-1].stderr)
+        last = history[-1]
+        final = Validation(last.fun, self._history.stderr_at_latest(last.fun, last.stderr))
         if self._validation is not None:
             final = self._validation._replace(fun=self._sign * self._validation.fun)
         return Result(
-            x=history[-1].x.clone(),
+            x=last.x.clone(),
             **final._asdict(),
             **self._ending()._asdict(),
             cost=budget.spent,
@@ -174,6 +177,7 @@ class Optimizer:
             history=history,
             budget=budget.limit,
             problem=self._problem.name,
+            failures=self._failures.by_cause(),
         )
 
     @property
@@ -186,16 +190,40 @@ class Optimizer:
     def _working(self) -> Iterator[None]:
         """Keep the solver's algebra on the CPU, and release the checkpoint once the run is over."""
         try:
-            # In torch 2.4, `get_default_device` overlooks a caller's `with torch.device(...)`.
-            with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+            with plain_tensors():
                 yield
         except BaseException as error:
             status = Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR
-            self._stop = self._stop or Stop(status, f"cut short by {error!r}")
+            self._stop = self._stop or Stop(status, f"cut short by {error!r}{notes(error)}")
             raise
         finally:
             if self.done:
                 self.stop()
+
+    def _writing(self) -> AbstractContextManager[None]:
+        return blaming(
+            f"writing the checkpoint {self._path}, not from the simulator. Once the file can be "
+            "written, repeat the call to resume"
+        )
+
+    def _tell(self, values: Any, reported: Failures) -> None:
+        """`tell`, with what the simulator `reported` of the rows that failed."""
+        if self.done or not self._asked:
+            raise RuntimeError("there is no open request: call ask() before each tell()")
+        with plain_tensors():
+            answer = read_output(values, self._rows.fidelity, self._request_size)
+        self._asked, precision = False, output_precision(values)
+        with self._working():
+            if self._checkpoint is not None:
+                payment = Payment(self._rows.describe(len(answer)), answer, precision)
+                with self._writing():
+                    self._checkpoint.add_payment(payment)
+            self._failures.include(reported, count_failed(answer))
+            with blaming(f"the method {self._solver.name}, not from the simulator"):
+                self._accept(answer, precision)
+            fresh = self._fresh_records()
+        if self._callback is not None and _asks_to_stop(self._callback, fresh):
+            self.stop("the callback asked to stop")
 
     def _begin(self, limit: float, batch: int) -> None:
         problem, self._scaling = self._problem, Scaling(self._problem)
@@ -216,7 +244,7 @@ class Optimizer:
         if stop is not OUT_OF_BUDGET:
             rows = min(rows, rows_after(budget.spent / budget.high_cost, self._share))
         if rows and self._history.any_success:
-            steps = validate(self._history.latest, rows, task.crn)
+            steps = validate(self._history.latest, rows, task.crn, self._history.noise)
             self._validation = yield from self._serve(steps, Purpose.VALIDATION)
         return stop
 
@@ -280,7 +308,8 @@ class Optimizer:
         fresh = self._history.copies(self._reported)
         self._reported += len(fresh)
         if self._checkpoint is not None:
-            self._checkpoint.add_records(fresh)
+            with self._writing():
+                self._checkpoint.add_records(fresh)
         return fresh
 
     def _replay(self, checkpoint: Checkpoint) -> None:
@@ -297,7 +326,8 @@ class Optimizer:
             self._accept(payment.values, payment.precision)
             if not self.done:
                 self._raise_budget(self._rows)
-        checkpoint.begin()
+        with self._writing():
+            checkpoint.begin()
         self._reported += len(checkpoint.records)
         self._fresh_records()
 
@@ -316,12 +346,23 @@ class Optimizer:
             return Stop(Status.RUNNING, "the run has not ended")
         natural = self._stop.status in (Status.BUDGET, Status.CONVERGED, Status.FAILED)
         if natural and self._budget.n_high and not self._history.any_success:
-            return Stop(
-                Status.FAILED,
-                f"high gave NaN or an infinity in all {self._budget.n_high} replications at or "
-                "around x0; choose an x0 where the simulator works",
-            )
+            why = self._failures.explain("choose an x0 where the simulator works")
+            how = "failed" if self._failures.first else "gave NaN or an infinity"
+            where = f"in all {self._budget.n_high} replications at or around x0"
+            return Stop(Status.FAILED, f"high {how} {where}; {why}")
         return self._stop
+
+
+def _asks_to_stop(callback: Callback, records: list[Record]) -> bool:
+    with blaming("the callback, not from the simulator"):
+        try:
+            # Not `any(map(...))`, which would take a StopIteration for the end of the records.
+            for record in records:
+                if callback(record):
+                    return True
+        except StopIteration:
+            return True
+    return False
 
 
 def _nothing_to_move(task: Task) -> Asking[Stop]:

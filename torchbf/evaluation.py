@@ -2,15 +2,16 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from torch import Tensor
 
-from . import checks
+from . import checks, sizes
+from .failures import commonest
 from .grid import ROWS_PER_CALL, Grid
 from .problem import Problem, Vector, check_inside, check_problem
-from .result import Status, with_error
+from .result import Status, printable, with_error
 from .run import minimize
 from .sampling.adaptive import Precision, sample_high
 from .sampling.moments import mean_and_stderr
@@ -18,6 +19,10 @@ from .sampling.site import Site, top_up
 from .scaling import round_into_box
 from .solver import Asking, Solver, Stop, Task
 from .streams import resolve_seed
+
+# Every value is kept until the end, so these bound the memory.
+MAX_REPLICATIONS = 100_000_000
+MAX_PILOT = 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +39,8 @@ class Estimate:
         n_low: Replications of `low` alone.
         n_failed: Replications, among those, that gave NaN or an infinity.
         seed: The seed that repeats this estimate.
+        failures: How many replications failed of each cause, commonest first.
+        message: Why there is no mean, if every replication failed; else empty.
     """
 
     mean: float
@@ -44,6 +51,8 @@ class Estimate:
     n_low: int
     n_failed: int
     seed: int
+    failures: dict[str, int] = field(default_factory=dict, hash=False)
+    message: str = ""
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -55,10 +64,13 @@ class Estimate:
 
     def __repr__(self) -> str:
         low, high = self.interval
-        return (
+        summary = (
             f"{with_error(self.mean, self.stderr)}, {self.confidence:.0%} interval "
             f"[{low:.6g}, {high:.6g}], for a cost of {self.cost:g} "
             f"({self.n_high} high, {self.n_low} low, {self.n_failed} failed)"
+        )
+        return printable(
+            "\n".join(filter(None, [summary, self.message or commonest(self.failures)]))
         )
 
 
@@ -70,12 +82,17 @@ def evaluate(
     They are fresh even if a run had the same seed. One seed gives every point the same ones.
     """
     point = _checked_point(problem, x)
-    n, seed = checks.whole("n", n), resolve_seed(seed)
+    n = sizes.count("n", n, MAX_REPLICATIONS, "average several estimates with different seeds")
+    seed = resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
-    values = Grid(problem, point[None], n, seed).simulate("high")
-    mean, stderr = mean_and_stderr(values)
-    failed = int(values.isnan().sum())
-    return Estimate(mean, stderr, confidence, n * problem.high_cost, n, 0, failed, seed)
+    grid = Grid(problem, point[None], n, seed)
+    mean, stderr = mean_and_stderr(grid.simulate("high"))
+    failed, message = grid.failures.counts.total(), ""
+    if failed == n:
+        why = grid.failures.explain("each gave NaN or an infinity")
+        message = f"high failed in all {n} replications; {why}"
+    cost, causes = n * problem.high_cost, grid.failures.by_cause()
+    return Estimate(mean, stderr, confidence, cost, n, 0, failed, seed, causes, message)
 
 
 def estimate_mean(
@@ -99,7 +116,9 @@ def estimate_mean(
     """
     point = _checked_point(problem, x)
     confidence = checks.between("confidence", confidence, 0, 1)
-    solver = _MeanSolver(checks.positive("stderr", stderr), checks.whole("pilot", pilot, 3))
+    pilot = checks.whole("pilot", pilot, 3)
+    sizes.count("pilot", pilot, MAX_PILOT, "give fewer, since more are drawn as they are needed")
+    solver = _MeanSolver(checks.positive("stderr", stderr), pilot)
     # Free of its box, so that a point whose variables are all fixed is sampled like any other.
     at_point = problem.replace(
         x0=round_into_box(problem, point),
@@ -109,8 +128,12 @@ def estimate_mean(
     )
     limit = sys.float_info.max if budget is None else budget
     run = minimize(at_point, limit, method=solver, seed=seed, validation=0, progress=False)
+    if run.status is Status.ERROR:
+        raise ValueError(run.message)
+    counts = run.n_high, run.n_low, run.n_failed
+    message = run.message if run.status is Status.FAILED else ""
     return Estimate(
-        run.fun, run.stderr, confidence, run.cost, run.n_high, run.n_low, run.n_failed, run.seed
+        run.fun, run.stderr, confidence, run.cost, *counts, run.seed, run.failures, message
     )
 
 
@@ -123,6 +146,16 @@ class _MeanSolver(Solver):
     def solve(self, task: Task) -> Asking[Stop]:
         site = Site(task.x0)
         yield from top_up(task, [site], [(self.pilot, 0)])
+        deviation = math.sqrt(site.estimate().variance * self.pilot)
+        finest, cheapest = deviation / math.sqrt(MAX_REPLICATIONS), task.low_cost or math.inf
+        most = MAX_REPLICATIONS * min(task.high_cost, cheapest)
+        if self.stderr < finest and task.remaining > most:
+            return Stop(
+                Status.ERROR,
+                f"the pilot shows that stderr={self.stderr:g} needs more than the limit of "
+                f"{MAX_REPLICATIONS:,} replications; give a stderr of {1.1 * finest:.2g} or more, "
+                f"or a budget of at most {most:g}",
+            )
         # Just under what is left, so that rounding cannot make the last top-up too dear.
         precision = Precision(self.stderr**2, self.pilot, task.remaining * (1 - 1e-12))
         yield from sample_high(task, [site], precision)

@@ -4,7 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .oracles import Request, read_output, simulate
+from .calls import call
+from .failures import Failures, count_failed
+from .modes import plain_tensors
+from .oracles import Request, read_output
 from .problem import Fidelity, Problem
 from .scaling import round_into_box
 from .streams import Positions, Purpose, Stream
@@ -14,12 +17,25 @@ ROWS_PER_CALL = 1024
 
 
 class Grid:
-    """`points` `[p, d]` by `inputs` replications. Its cells are numbered point by point."""
+    """`points` `[p, d]` by `inputs` replications. Its cells are numbered point by point.
 
-    def __init__(self, problem: Problem, points: Tensor, inputs: int, seed: int) -> None:
+    Attributes:
+        failures: Those of all its calls so far, added to any that were given.
+    """
+
+    @plain_tensors()
+    def __init__(
+        self,
+        problem: Problem,
+        points: Tensor,
+        inputs: int,
+        seed: int,
+        failures: Failures | None = None,
+    ) -> None:
         self._problem, self._inputs = problem, inputs
         self._x = round_into_box(problem, points)
         self._stream = Stream(problem, seed, Purpose.EVALUATION)
+        self.failures = failures or Failures()
 
     def simulate(
         self, fidelity: Fidelity, cells: Positions | None = None, rows: int = ROWS_PER_CALL
@@ -28,8 +44,14 @@ class Grid:
         cells = np.arange(len(self._x) * self._inputs) if cells is None else cells
         size, parts = self._problem.max_batch or rows, []
         for start in range(0, len(cells), size):
-            owners, positions = np.divmod(cells[start : start + size], self._inputs)
-            x = self._x[torch.from_numpy(owners)].to(self._problem.device)
-            output = simulate(self._problem, Request(fidelity, x, self._stream.take(positions)))
-            parts.append(read_output(output, fidelity, len(x)))
+            request = self._request(fidelity, cells[start : start + size])
+            output, reported = call(self._problem, request)
+            parts.append(read_output(output, fidelity, len(request.x)))
+            self.failures.include(reported, count_failed(parts[-1]))
         return torch.cat(parts)
+
+    @plain_tensors()
+    def _request(self, fidelity: Fidelity, cells: Positions) -> Request:
+        owners, positions = np.divmod(cells, self._inputs)
+        x = self._x[torch.from_numpy(owners)].to(self._problem.device)
+        return Request(fidelity, x, self._stream.take(positions))

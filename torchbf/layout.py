@@ -39,7 +39,12 @@ class Layout:
 
 
 class Rows:
-    """One query on its way through the simulator, in one request or several."""
+    """One query on its way through the simulator, in one request or several.
+
+    Attributes:
+        points: The query's, in scaled variables, `[p, k]`.
+        owners: Each row's index among them, `[m]`.
+    """
 
     def __init__(
         self,
@@ -51,13 +56,13 @@ class Rows:
         validation: bool,
     ) -> None:
         self.fidelity, self.validation = query.fidelity, validation
-        self._stream, self._points = stream, query.points
-        self._x, self._owners, self._positions = x, owners, positions
+        self._stream, self.points = stream, query.points.detach()
+        self._x, self.owners, self._positions = x, owners, positions
         self._answers: list[Tensor] = []
         self._answered = 0
 
     def __len__(self) -> int:
-        return len(self._owners)
+        return len(self.owners)
 
     @property
     def unanswered(self) -> int:
@@ -71,13 +76,13 @@ class Rows:
     def request(self, size: int) -> Request:
         """The next `size` rows."""
         chunk = slice(self._answered, self._answered + size)
-        x = self._x[self._owners[chunk]].to(self._stream.device)
+        x = self._x[self.owners[chunk]].to(self._stream.device)
         return Request(self.fidelity, x, self._stream.take(self._positions[chunk]))
 
     def describe(self, size: int) -> dict[str, Any]:
         """The next `size` rows in plain values: runs of equal points, and the inputs' positions."""
         chunk = slice(self._answered, self._answered + size)
-        owners, counts = torch.unique_consecutive(self._owners[chunk], return_counts=True)
+        owners, counts = torch.unique_consecutive(self.owners[chunk], return_counts=True)
         return {
             "fidelity": self.fidelity,
             "validation": self.validation,
@@ -98,4 +103,4 @@ class Rows:
 
     def at_origin(self) -> Tensor:
         """Which rows lie at `x0`, `[m]`."""
-        return (self._points == 0).all(dim=1)[self._owners]
+        return (self.points == 0).all(dim=1)[self.owners]

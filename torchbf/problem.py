@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import checks
+from .modes import plain_tensors
 
 Vector: TypeAlias = float | Sequence[float] | npt.NDArray[Any] | Tensor
 Fidelity: TypeAlias = Literal["high", "low", "both"]
@@ -43,6 +44,7 @@ class Problem:
         name: Shown in summaries, plots and reports.
     """
 
+    @plain_tensors()
     def __init__(
         self,
         high: Oracle,
@@ -109,6 +111,11 @@ class Problem:
             raise ValueError("both needs low as well: give the short run as a simulator of its own")
         if not (isinstance(self.dtype, torch.dtype) and self.dtype.is_floating_point):
             raise ValueError(f"dtype must be a torch floating-point type, not {self.dtype!r}")
+        if self.device.type == "mps" and self.dtype == torch.float64:
+            raise ValueError(
+                "the mps device has no float64, which is the default dtype; give "
+                "dtype=torch.float32, and draw float32 inputs in sample"
+            )
 
     def _check_variables(self) -> None:
         if (crossed := self.lower > self.upper).any():

@@ -1,7 +1,8 @@
 """What a run returns."""
 
 import math
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -9,12 +10,13 @@ import torch
 from torch import Tensor
 
 from . import storage
+from .failures import commonest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Diagnostic: TypeAlias = float | int | str
 
@@ -70,6 +72,7 @@ class Result:
         gain_stderr: The standard error of `gain`.
         improved: Whether the gain is more than noise, by a one-sided t test at 2.5%; None
             without validation.
+        failures: How many replications failed of each cause, commonest first.
     """
 
     x: Tensor
@@ -90,6 +93,7 @@ class Result:
     gain: float = math.nan
     gain_stderr: float = math.nan
     improved: bool | None = None
+    failures: dict[str, int] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         shown = [f"{value:.6g}" for value in self.x.tolist()]
@@ -103,13 +107,16 @@ class Result:
             f"  gain    {self._gain_in_words()}",
             f"  cost    {self.cost:.10g} of {self.budget:.10g} "
             f"({self.n_high} high, {self.n_low} low{failed}) in {self.nit} iterations",
+            *([f"  failed  {commonest(self.failures)}"] if self.failures else []),
             f"  status  {self.status}: {self.message}",
         ]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _gain_in_words(self) -> str:
         if self.improved is None:
             return "not validated"
+        if self.gain == self.gain_stderr == 0:
+            return "none over x0"
         verdict = "more than noise" if self.improved else "not shown to be more than noise"
         if self.gain < -3 * self.gain_stderr:
             verdict = "a loss, so keep x0"
@@ -153,8 +160,17 @@ def from_stored(fields: dict[str, Any]) -> Result:
         "history": [record_from_stored(record) for record in fields["history"]],
         "problem": fields["problem"],
         "improved": fields.get("improved"),
+        "failures": {cause: int(count) for cause, count in fields.get("failures", {}).items()},
     }
     return Result(**record_from_stored(fields) | special)
+
+
+def printable(text: str) -> str:
+    """`text` in characters that standard output can write, so that printing it cannot raise."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+/-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def with_error(mean: float, stderr: float) -> str:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .driver import Callback, Optimizer
+from .failures import notes
 from .multistart import Starts
 from .problem import Problem
 from .registry import DEFAULT_METHOD
-from .result import Result, Status
+from .result import Result, Status, printable
 from .solver import Solver
 from .storage import PathLike
 from .validation import DEFAULT_VALIDATION
@@ -26,7 +27,9 @@ class SimulatorError(RuntimeError):
         self.result = result
 
     def __str__(self) -> str:
-        return f"{self.args[0]}\nThe run so far is this exception's .result:\n{self.result}"
+        return printable(
+            f"{self.args[0]}\nThe run so far is this exception's .result:\n{self.result}"
+        )
 
 
 class _OutputError(SimulatorError, ValueError):
@@ -56,21 +59,23 @@ def minimize(
         method: A name, or a configured solver such as `AstroBFDF(eta=0.2)`.
         seed: Fixes the whole run. A missing seed is drawn and recorded in the result.
         batch: How many rows the simulator runs in about the time of one. The default method then
-            makes fewer, fuller calls. Each row is still charged.
+            makes fewer, fuller calls. Each row is still charged. At most a million.
         starts: How many searches to begin, from `x0` and from points spread over the box; or the
             points `[p, d]` to add to `x0`. They share calls and half the budget while the worse
             ones are dropped, and the best gets the rest.
         validation: The share of the budget kept back to estimate `fun` and the gain over `x0` on
             fresh replications: at least 16 of them, if a tenth of the budget allows. With 0,
             `fun` is the search's own estimate, which tends to be too good.
-        callback: Called with each new history record. Return True to stop.
+        callback: Called with each new history record. To stop, return True or raise
+            `StopIteration`.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
         checkpoint: A file that records each answer. Repeat the call to resume from it, with a
             larger budget if you like.
 
     Raises:
-        SimulatorError: The simulator or the callback raised, or an output had the wrong shape.
-            Its `result` holds the run so far.
+        SimulatorError: The simulator, the callback or the method raised, an output had the wrong
+            shape, or the checkpoint could not be written. The message says which, and `result`
+            holds the run so far.
     """
     optimizer = Optimizer(
         problem,
@@ -91,7 +96,7 @@ def minimize(
         except KeyboardInterrupt:
             optimizer.stop("interrupted from the keyboard", Status.INTERRUPTED)
         except Exception as error:
-            message = f"{type(error).__name__}: {error}"
+            message = f"{type(error).__name__}: {error}{notes(error)}"
             optimizer.stop(message, Status.ERROR)
             kind = _OutputError if isinstance(error, ValueError) else SimulatorError
             raise kind(message, optimizer.result()) from error

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import checks, trees
+from .failures import blaming
 from .problem import Problem
 
 Positions = npt.NDArray[np.int64]
@@ -88,7 +89,9 @@ class Stream:
             return torch.as_tensor(leaf, device=self.device).detach().clone()
 
         generator = make_generator(self._seed, self._purpose, block, device=self.device)
-        return trees.apply(checked, self._sample(rows, generator))
+        with blaming("the problem's sample function"):
+            inputs = self._sample(rows, generator)
+        return trees.apply(checked, inputs)
 
 
 class PrivatePositions:

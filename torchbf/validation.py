@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .noise import Noise
 from .sampling.moments import mean_and_stderr
 from .solver import Asking, Query
 
@@ -37,21 +38,22 @@ def rows_after(replications: float, share: float) -> int:
     return max(PREFERRED_ROWS, math.ceil(replications * share / (1 - share)))
 
 
-def validate(x: Tensor, rows: int, crn: bool) -> Asking[Validation]:
+def validate(x: Tensor, rows: int, crn: bool, noise: Noise) -> Asking[Validation]:
     """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`."""
     at_start = max(2, rows // 4) if x.any() and rows >= 5 else 0
     points, counts = torch.stack([x, torch.zeros_like(x)]), [rows - at_start, at_start]
     end, start = torch.split((yield Query("high", points, counts)), counts)
-    fun, stderr = mean_and_stderr(end)
+    fun, measured = mean_and_stderr(end)
+    stderr = noise.stderr(measured, fun, int(end.isfinite().sum()))
     if not x.any():
         return Validation(fun, stderr, 0.0, 0.0, False)
-    start_fun, start_stderr = mean_and_stderr(start)
-    if stderr == 0 and start_stderr > 0:
-        # Equal values of a noisy simulator, as with rare 0/1 events: allow for one that differs.
-        stderr = float((start - fun).abs().nan_to_num().max()) / len(end)
     if crn:
-        gain, gain_stderr = mean_and_stderr(start - end[:at_start])
+        gain, gain_stderr = _paired_gain(start, end[:at_start], noise)
+        if stderr > measured:
+            gain_stderr = max(gain_stderr, stderr)
     else:
+        start_fun, start_stderr = mean_and_stderr(start)
+        start_stderr = noise.stderr(start_stderr, start_fun, int(start.isfinite().sum()))
         gain, gain_stderr = start_fun - fun, math.hypot(stderr, start_stderr)
     if math.isnan(gain_stderr):
         return Validation(fun, stderr)
@@ -60,3 +62,16 @@ def validate(x: Tensor, rows: int, crn: bool) -> Asking[Validation]:
 
     improved = bool(gain > stdtrit(at_start - 1, 0.975) * gain_stderr)
     return Validation(fun, stderr, gain, gain_stderr, improved)
+
+
+def _paired_gain(start: Tensor, end: Tensor, noise: Noise) -> tuple[float, float]:
+    """The mean of `start - end`, both `[n]` on common inputs, and its standard error."""
+    gain, stderr = mean_and_stderr(start - end)
+    if math.isnan(stderr):
+        return gain, stderr
+    paired = (start - end).isfinite()
+    size, pairs = float(torch.cat([start[paired], end[paired]]).abs().max()), int(paired.sum())
+    if len(end[paired].unique()) == pairs:
+        # Equal differences of values that all differ: the noise cancels, but for rounding.
+        return gain, max(stderr, math.ulp(size))
+    return gain, noise.stderr(stderr, size, pairs)

@@ -12,8 +12,10 @@ from typing import Any, get_args
 import torch
 
 from .. import trees
+from ..calls import call
 from ..driver import Optimizer
-from ..oracles import OUT_OF_MEMORY, Request, read_output, simulate
+from ..failures import Failures, count_failed, notes
+from ..oracles import Request, is_out_of_memory, read_output
 from ..problem import Fidelity, Problem
 from ..result import Status
 from .runs import CRASHED, TIMED_OUT, Job, Run
@@ -55,10 +57,10 @@ class _Search:
         with self._advancing():
             self._optimizer.step()
 
-    def tell(self, values: Any) -> None:
+    def tell(self, values: Any, reported: Failures) -> None:
         assert self._optimizer is not None
         with self._advancing():
-            self._optimizer.tell(values)
+            self._optimizer._tell(values, reported)
 
     def abandon(self) -> None:
         if self._optimizer is not None:
@@ -84,7 +86,7 @@ class _Search:
                 else:
                     self.request = self._optimizer.ask()
         except Exception as error:
-            self._end(CRASHED, repr(error), Status.ERROR)
+            self._end(CRASHED, repr(error) + notes(error), Status.ERROR)
         self.seconds += time.perf_counter() - started
 
     def _end(self, mishap: str, message: str, status: Status) -> None:
@@ -115,18 +117,21 @@ class _SharedCalls:
         fidelity, edges = requests[0].fidelity, [0, *accumulate(len(r.x) for r in requests)]
         try:
             x, xi = trees.concatenate([(request.x, request.xi) for request in requests])
-            output = simulate(self._problem, Request(fidelity, x, xi))
-            read_output(output, fidelity, edges[-1])
+            output, reported = call(self._problem, Request(fidelity, x, xi))
+            values = read_output(output, fidelity, edges[-1])
             # Cut in the output's own type, which tells the solver of its precision.
             answers = [_cut(output, fidelity, slice(*span)) for span in pairwise(edges)]
         except Exception as error:
-            if isinstance(error, OUT_OF_MEMORY):
+            if is_out_of_memory(error):
                 self._max_rows = edges[-1] // 2
             return False
         seconds_per_row = (time.perf_counter() - started) / edges[-1]
-        for (search, request), answer in zip(packed.items(), answers, strict=True):
+        failures = Failures()
+        failures.include(reported, count_failed(values))
+        for (search, request), answer, start in zip(packed.items(), answers, edges, strict=False):
             search.seconds += seconds_per_row * len(request.x)
-            search.tell(answer)
+            failed = count_failed(values[start : start + len(request.x)])
+            search.tell(answer, failures.for_part(failed))
         return True
 
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from .. import checks, storage
+from ..failures import Failures, commonest
+from ..result import printable
 from .runs import CRASHED, TIMED_OUT, Run
 from .statistics import Array, Band, bootstrap, first_reached, in_force, t_interval
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TOLERANCES = (0.1, 0.01, 0.001)
 SCORE_CHECKPOINTS = 20
 SHARES = np.arange(101) / 100
@@ -66,7 +68,7 @@ class Verdict:
             claim = (
                 f"{self.winner} beats {self.second if self.winner == self.first else self.first}"
             )
-        return (
+        return printable(
             f"{claim} on {self.measure.replace('_', ' ')}: {self.first} less {self.second} is "
             f"{self.difference:+.3g} (95% interval {lower:+.3g} to {upper:+.3g})"
         )
@@ -96,7 +98,17 @@ class Comparison:
         self._best = {name: self._best_value(name) for name in self.problems}
 
     def __repr__(self) -> str:
-        return self.table().to_string(float_format="{:.3g}".format)
+        lines = [self.table().to_string(float_format="{:.3g}".format)]
+        failures = {problem: Failures() for problem in self.problems}
+        for run in self.runs:
+            for cause, count in (run.result.failures if run.result else {}).items():
+                failures[run.problem].add(cause, count)
+        lines += [
+            f"Failed replications of {problem}: {commonest(each.counts)}"
+            for problem, each in failures.items()
+            if each.counts
+        ]
+        return printable("\n".join(lines))
 
     def select(self, problems: Iterable[str]) -> "Comparison":
         """The same comparison on some of its problems."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import storage
 from ..driver import Optimizer
+from ..failures import Failures
 from ..grid import ROWS_PER_CALL, Grid
 from ..problem import Benchmark, Problem
 from ..result import Record, Result, Status, from_stored
@@ -64,12 +65,17 @@ class Protocol:
     checkpoints: int | None
     time_limit: float | None
 
-    def judge(self, problem: Problem, points: Tensor, runs: int = 1) -> list[float]:
-        """Means at the `points` `[p, d]` of so many `runs`: exact, or on fresh common inputs."""
+    def judge(
+        self, problem: Problem, points: Tensor, runs: int = 1, failures: Failures | None = None
+    ) -> list[float]:
+        """Means at the `points` `[p, d]` of so many `runs`: exact, or on fresh common inputs.
+
+        Replications that fail are added to any `failures`.
+        """
         if isinstance(problem, Benchmark) and problem.true_mean is not None:
             return [float(value) for value in problem.true_mean(points.clone())]
         distinct, index = torch.unique(points, dim=0, return_inverse=True)
-        grid = Grid(problem, distinct, self.replications, self.seed)
+        grid = Grid(problem, distinct, self.replications, self.seed, failures)
         values = grid.simulate("high", rows=runs * ROWS_PER_CALL).view(len(distinct), -1)
         mostly_failed = 2 * values.isnan().sum(dim=1) > self.replications
         means: list[float] = (

@@ -11,14 +11,15 @@ from ..identity import differences, digest
 from ..problem import Fidelity, Problem
 from .runs import Job, Run
 
-FORMAT_VERSION = 1
+NOTE_VERSION = 1
+RUN_VERSION = 2
 
 
 class Store:
     """Holds a file for each run, and one for each thing whose settings the runs depend on."""
 
     def __init__(self, folder: storage.PathLike) -> None:
-        self._folder = Path(folder)
+        self._folder = storage.as_path(folder)
 
     def claim(self, subject: str, settings: Mapping[str, Any]) -> None:
         """Record the settings of `subject`, or refuse if others are on record."""
@@ -44,17 +45,17 @@ class Store:
 
     def note(self, topic: str, content: Mapping[str, Any]) -> None:
         fields = {"topic": topic, "content": content}
-        storage.save(self._note_path(topic), "comparison-note", FORMAT_VERSION, fields)
+        storage.save(self._note_path(topic), "comparison-note", NOTE_VERSION, fields)
 
     def recall(self, topic: str) -> dict[str, Any] | None:
         if not (path := self._note_path(topic)).exists():
             return None
-        with storage.reading(path, "comparison-note", FORMAT_VERSION) as fields:
+        with storage.reading(path, "comparison-note", NOTE_VERSION) as fields:
             return dict(fields["content"])
 
     def keep(self, run: Run) -> None:
         path = self._run_path(run.problem, run.method, run.seed)
-        storage.save(path, "comparison-run", FORMAT_VERSION, run.to_stored())
+        storage.save(path, "comparison-run", RUN_VERSION, run.to_stored())
         for leftover in (self._folder / "unfinished").glob(f"{path.stem}.*"):
             leftover.unlink(missing_ok=True)
 
@@ -65,7 +66,7 @@ class Store:
     def find(self, job: Job) -> Run | None:
         if not (path := self._run_path(*job.key)).exists():
             return None
-        with storage.reading(path, "comparison-run", FORMAT_VERSION) as fields:
+        with storage.reading(path, "comparison-run", RUN_VERSION) as fields:
             return Run.from_stored(fields)
 
     def _note_path(self, topic: str) -> Path:
