@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Markers of the full install for development, and of the library's alone.
 READY := .venv/.ready
+DEMO_READY := .venv/.demo-ready
 
 .PHONY: demo docs test lint
 
-demo: $(READY)
+demo: $(DEMO_READY)
 	$(BIN)/torchbf run inventory --seed 0 --out output/demo.json --plot output/demo.png
 
 docs: $(READY)
@@ -23,4 +25,9 @@ lint: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[dev]"
+	touch $@ $(DEMO_READY)
+
+$(DEMO_READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet torch==2.13.0 --editable .
 	touch $@

@@ -5,11 +5,17 @@ import subprocess
 import sys
 import sysconfig
 import tarfile
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from test_docs import ROOT, code_of
+
+import torchbf
+
+CHECKOUT = Path(torchbf.__file__).parent.parent
 
 pytestmark = pytest.mark.xdist_group("packaging")
 
@@ -74,6 +80,31 @@ def test_an_install_works_beside_a_users_own_baselines_and_problems(clone, sourc
     assert Path(location).is_relative_to(packages)
     command = environment / "bin" / "torchbf"
     assert "adam on branin" in run(command, "run", "branin", "--method", "adam", cwd=project)
+
+
+def required(extra, python):
+    """What an extra asks for on that version of Python, with the extras that it names."""
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    for each in map(Requirement, project["optional-dependencies"][extra]):
+        if each.marker is None or each.marker.evaluate({"python_version": python}):
+            yield each
+            for other in each.extras if each.name == "torchbf" else ():
+                yield from required(other, python)
+
+
+def test_development_needs_simoptlib_only_where_it_can_be_installed():
+    assert "simoptlib" in {each.name for each in required("dev", "3.13")}
+    assert "simoptlib" not in {each.name for each in required("dev", "3.14")}
+
+
+def test_the_ray_extra_can_reach_a_ray_address():
+    assert [each.extras for each in required("ray", "3.11")] == [{"client"}]
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
+def test_the_demo_installs_the_library_alone():
+    commands = run("make", "--dry-run", "--always-make", "demo", cwd=CHECKOUT).splitlines()
+    assert [line.split()[-1] for line in commands if "pip install" in line] == ["."]
 
 
 def test_importing_torchbf_loads_no_heavy_library(tmp_path):
