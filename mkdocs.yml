@@ -42,5 +42,6 @@ nav:
       - paper.md
   - Reference:
       - api.md
+      - limits.md
       - formats.md
       - code.md

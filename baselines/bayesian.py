@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from botorch.acquisition import PosteriorMean
@@ -36,8 +36,6 @@ NUMERICAL_TROUBLE = (
 )
 # Hyperparameters barely move with one more point, so they are refitted as the data grows.
 REFIT_GROWTH = 1.1
-# The first design has six points for each variable, and a fit is cubic in the points.
-MAX_VARIABLES = 500
 MAX_RESTARTS, MAX_RAW_SAMPLES = 1024, 65_536
 
 
@@ -62,6 +60,9 @@ class BayesianSolver(Solver):
         raw_samples: From which those restarts are chosen.
     """
 
+    # The first design has six points for each variable, and a fit is cubic in the points.
+    _max_variables: ClassVar[int] = 500
+
     model: ModelFactory
     high_replications: int = 10
     low_replications: int = 20
@@ -79,7 +80,7 @@ class BayesianSolver(Solver):
         """Where to simulate next, given the highest posterior mean of the high fidelity."""
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_VARIABLES)
+        check_variables(task, self.name, self._max_variables)
         if not (task.upper - task.lower).isfinite().all():
             raise ValueError(f"{self.name} needs a finite box: give the problem lower and upper")
         surrogate = _Surrogate(self, task)

@@ -36,6 +36,8 @@ class MFKG(BayesianSolver):
     """
 
     name: ClassVar[str] = "botorch-mfkg"
+    # The knowledge gradient is optimised over a further point for each fantasy.
+    _max_variables: ClassVar[int] = 200
 
     model: ModelFactory = multi_fidelity_gp
     fantasies: int = 32

@@ -19,7 +19,7 @@ VARIABLES = {
     "cma": 5000,
     "cobyqa": 500,
     "bfbo": 500,
-    "botorch-mfkg": 500,
+    "botorch-mfkg": 200,
 }
 
 
