@@ -35,7 +35,7 @@ def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
     advice = "give fewer" if most == MAX_STARTS else f"give fewer for {free:,} free variables"
     if not hasattr(starts, "__len__"):
         return sizes.count("starts", starts, most, advice)
-    sizes.count("starts, with x0,", len(starts) + 1, most, advice)  # type: ignore[arg-type]
+    sizes.count("starts, with x0,", len(starts) + 1, most, advice)
     points = []
     for i, point in enumerate(starts):  # type: ignore[arg-type]
         if problem.dim > 1 and np.ndim(point) == 0:

@@ -187,8 +187,9 @@ def _joined(outputs: list[Any]) -> Any:
     # As an array, a list would lose each `np.ma.masked` in it.
     if any(isinstance(output, tuple | list) for output in outputs):
         return [value for output in outputs for value in output]
-    masked = any(map(np.ma.isMaskedArray, outputs))
-    return np.ma.concatenate(outputs) if masked else np.concatenate(outputs)
+    if any(map(np.ma.isMaskedArray, outputs)):
+        return np.ma.concatenate(outputs)  # type: ignore[no-untyped-call]
+    return np.concatenate(outputs)
 
 
 def _start_local(workers: int | None) -> None:
