@@ -39,7 +39,9 @@ class History:
 
     def stderr_at_latest(self, fun: float, stderr: float) -> float:
         """A solver's `stderr` for the last recommendation; not 0 once noise has been seen."""
-        return self.noise.stderr(stderr, fun, self.noise.replications_at(self.latest))
+        # A solver's estimate carries the rounding of the other values that went into it.
+        size = max(abs(fun), self.noise.spread)
+        return self.noise.stderr(stderr, size, self.noise.replications_at(self.latest))
 
     def watch(self, rows: Rows) -> None:
         """Note the high-fidelity values of an answered query."""

@@ -71,7 +71,7 @@ def _paired_gain(start: Tensor, end: Tensor, noise: Noise) -> tuple[float, float
         return gain, stderr
     paired = (start - end).isfinite()
     size, pairs = float(torch.cat([start[paired], end[paired]]).abs().max()), int(paired.sum())
-    if len(end[paired].unique()) == pairs:
+    if len(set(end[paired].tolist())) == pairs:
         # Equal differences of values that all differ: the noise cancels, but for rounding.
         return gain, max(stderr, math.ulp(size))
     return gain, noise.stderr(stderr, size, pairs)
