@@ -32,9 +32,7 @@ def from_simopt(source: Any, *, low_cost: float = 0.2) -> Benchmark:
         low_cost: If the model has a run length, the low fidelity runs for this share of it.
     """
     if isinstance(source, str):
-        if source not in (names := simopt_names()):
-            raise checks.unknown_name("SimOpt problem", source, names)
-        source = _directory()[source]()
+        source = _directory()[checks.known_name("SimOpt problem", source, simopt_names())]()
     if not _is_supported(source):
         raise ValueError(
             "source must be a SimOpt problem with one objective, continuous variables and no "

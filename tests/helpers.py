@@ -1,8 +1,13 @@
 """Small problems and stand-ins that many tests share."""
 
+from importlib.util import find_spec
+
+import pytest
 import torch
 
 import torchbf
+
+needs_simopt = pytest.mark.skipif(not find_spec("simopt"), reason="simoptlib needs Python < 3.14")
 
 
 def tensor(values):

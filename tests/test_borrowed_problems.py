@@ -5,12 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from botorch.test_functions import multi_fidelity
-from helpers import tensor
+from helpers import needs_simopt, tensor
 
 import torchbf
 from torchbf import problems
 
 
+@needs_simopt
 def test_every_simopt_problem_is_a_pure_function_of_its_seed():
     assert len(problems.simopt_names()) >= 10
     for name in problems.simopt_names():
@@ -22,6 +23,7 @@ def test_every_simopt_problem_is_a_pure_function_of_its_seed():
 
 
 @pytest.mark.parametrize("name", ["MM1-1", "SSCONT-1", "SAN-1"])
+@needs_simopt
 def test_a_simopt_problem_gives_the_serial_values_on_threads(name):
     problem, seeds = problems.from_simopt(name), torch.arange(16)
     x, interval = problem.x0 + 0.1 * seeds[:, None], sys.getswitchinterval()
@@ -34,6 +36,7 @@ def test_a_simopt_problem_gives_the_serial_values_on_threads(name):
     assert values.tolist() == problem.high(x, seeds).tolist()
 
 
+@needs_simopt
 def test_simopts_newsvendor_is_maximised_at_the_critical_fractile():
     result = torchbf.minimize(problems.from_simopt("CNTNEWS-1"), 600, seed=0)
     # Burr demand with c = 2 and k = 20; a unit short loses 4, and so does one left over.
@@ -41,6 +44,7 @@ def test_simopts_newsvendor_is_maximised_at_the_critical_fractile():
 
 
 @pytest.mark.parametrize("name", ["MM1-1", "SSCONT-1", "IRONORECONT-1"])
+@needs_simopt
 def test_a_shorter_run_is_a_low_fidelity_on_the_same_scale(name):
     problem, seeds = problems.from_simopt(name, low_cost=0.5), torch.arange(30)
     high, low = (f(problem.x0.repeat(30, 1), seeds) for f in (problem.high, problem.low))
@@ -48,6 +52,7 @@ def test_a_shorter_run_is_a_low_fidelity_on_the_same_scale(name):
     assert abs(high.mean() - low.mean()) < high.std()
 
 
+@needs_simopt
 def test_a_simopt_problem_that_does_not_fit_is_refused(monkeypatch):
     with pytest.raises(ValueError, match="Choose from: AMBULANCE-1"):
         problems.from_simopt("DUALSOURCING-1")

@@ -32,4 +32,6 @@ def test_the_readme_example_finds_good_gains():
     "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)], ids=lambda p: p.stem
 )
 def test_the_code_of_each_page_runs(page):
+    if "from_simopt" in "".join(code_of(page)):
+        pytest.importorskip("simopt")
     assert "torchbf" in run_page(page)

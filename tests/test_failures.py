@@ -218,3 +218,8 @@ def test_a_precision_out_of_reach_is_refused_with_advice_that_works(monkeypatch)
 
 def test_a_check_leaves_a_huge_budget_unspent():
     assert torchbf.check(bowl(high=high, low=None), 1e13, seed=0).cost == 1_000_010
+
+
+def test_a_comparison_shows_why_the_simulator_fails_at_x0():
+    with pytest.raises(ValueError, match=r"(?s)mostly fails at x0.*in missing_program"):
+        torchbf.compare(lenient(missing_program), "astro-df", budget=50)

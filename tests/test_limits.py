@@ -98,12 +98,12 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory():
             refusal(torchbf.minimize, huge, 100, method=method)
         refusal(torchbf.minimize, huge, 100, starts=2)
         refusal(torchbf.minimize, small, 100, starts=10**6)
-        for name in ("runs", "replications", "checkpoints", "merge", "workers", "batch"):
+        for name in ("runs", "replications", "checkpoints", "workers", "batch"):
             refusal(torchbf.compare, small, "adam", budget=100, **{name: 10**9})
     """
     done = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, timeout=120)
     refused = re.findall(r"^(\w+) (?:can be at most|takes up to)", done.stdout.decode(), re.M)
-    expected = "adam bfsag starts starts runs replications checkpoints merge workers batch"
+    expected = "adam bfsag starts starts runs replications checkpoints workers batch"
     assert refused == expected.split(), done.stderr.decode()
 
 

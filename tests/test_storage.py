@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import stat
 from pathlib import Path
@@ -75,3 +76,12 @@ def test_a_number_that_json_lacks_is_refused(tmp_path, constant):
     (path := tmp_path / "edited.json").write_text(text.replace("40.0", constant, 1))
     with pytest.raises(ValueError, match=f"it has {constant} where"):
         torchbf.Comparison.load(path)
+
+
+@pytest.mark.parametrize("key", ["budget", "start"])
+def test_a_comparison_without_a_number_in_a_yardstick_is_damaged(key, tmp_path):
+    document = json.loads((DATA / "comparison-v1.json").read_text())
+    document["yardsticks"][0][key] = None
+    (tmp_path / "edited.json").write_text(json.dumps(document))
+    with pytest.raises(ValueError, match="is damaged"):
+        torchbf.Comparison.load(tmp_path / "edited.json")

@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
@@ -112,7 +112,7 @@ class Comparison:
 
     def select(self, problems: Iterable[str]) -> "Comparison":
         """The same comparison on some of its problems."""
-        chosen = {self._known("problem", name, self.problems) for name in problems}
+        chosen = {checks.known_name("problem", name, self.problems) for name in problems}
         yardsticks = [each for name, each in self.yardsticks.items() if name in chosen]
         return Comparison(yardsticks, [run for run in self.runs if run.problem in chosen])
 
@@ -145,7 +145,8 @@ class Comparison:
 
     def versus(self, first: str, second: str, by: Measure = "score") -> Verdict:
         """Whether one method really beats the other, by `"score"` or by `"final_gap"`."""
-        self._known("measure", by, ["score", "final_gap"])
+        if by not in get_args(Measure):
+            raise checks.unknown_name("measure", by, get_args(Measure))
         differences = self._measure(first, by) - self._measure(second, by)
         lower, upper = t_interval(differences)
         if_higher, if_lower = (first, second) if by == "score" else (second, first)
@@ -227,11 +228,14 @@ class Comparison:
     def load(cls, path: storage.PathLike) -> "Comparison":
         """Read a file that `save` wrote."""
         with storage.reading(path, "comparison", FORMAT_VERSION) as fields:
-            yardsticks = [Yardstick(**each) for each in fields["yardsticks"]]
+            yardsticks = [
+                Yardstick(**each | {key: float(each[key]) for key in ("budget", "start")})
+                for each in fields["yardsticks"]
+            ]
             return cls(yardsticks, map(Run.from_stored, fields["runs"]))
 
     def _cell(self, problem: str, method: str) -> list[Run]:
-        return self._cells[problem, self._known("method", method, self.methods)]
+        return self._cells[problem, checks.known_name("method", method, self.methods)]
 
     def _best_value(self, problem: str) -> float:
         yardstick = self.yardsticks[problem]
@@ -274,9 +278,3 @@ class Comparison:
         return np.asarray(
             np.average(values, axis=0, weights=[1 / sizes[name] for name in families])
         )
-
-    @staticmethod
-    def _known(kind: str, name: str, names: Sequence[str]) -> str:
-        if name not in names:
-            raise checks.unknown_name(kind, name, names)
-        return name

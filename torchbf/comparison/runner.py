@@ -10,6 +10,7 @@ from typing import TypeAlias
 import torch
 
 from .. import checks, sizes
+from ..failures import Failures
 from ..identity import describe_problem, describe_solver
 from ..loading import built_in
 from ..problem import Benchmark, Problem, check_problem
@@ -30,7 +31,6 @@ Methods: TypeAlias = Solver | str | Iterable[Solver | str] | Mapping[str, Solver
 # Every run stays in memory with its history, and so do the values that judge a group of runs.
 MAX_RUNS, MAX_TOTAL_RUNS = 100_000, 1_000_000
 MAX_REPLICATIONS = MAX_CHECKPOINTS = 100_000
-MAX_MERGE = 10_000
 
 
 def compare(
@@ -86,8 +86,7 @@ def compare(
     )
     runs = sizes.count("runs", runs, MAX_RUNS, "make several comparisons, with seeds far apart")
     batch = sizes.count("batch", batch, sizes.MAX_BATCH, "give fewer")
-    merge = sizes.count("merge", merge, MAX_MERGE, "give fewer, which changes no run")
-    workers = checks.whole("workers", workers)
+    merge, workers = checks.whole("merge", merge), checks.whole("workers", workers)
     check_executor(executor, workers)
     named, solvers = _named_problems(problems), _named_methods(methods)
     total = runs * len(named) * len(solvers)
@@ -150,9 +149,11 @@ def _yardstick(
     marks = shelf.recall(f"marks of {name}") if shelf else None
     if marks is None:
         best = [] if known is None or known.x_best is None else [known.x_best]
-        start, *judged = protocol.judge(problem, torch.stack([problem.x0, *best]))
+        points, failures = torch.stack([problem.x0, *best]), Failures()
+        start, *judged = protocol.judge(problem, points, failures=failures)
         if not math.isfinite(start):
-            raise ValueError(f"{name} mostly fails at x0; choose an x0 where the simulator works")
+            cause = failures.explain("choose an x0 where the simulator works")
+            raise ValueError(f"{name} mostly fails at x0; {cause}")
         marks = {"start": start, "best": next(filter(math.isfinite, judged), None)}
         if shelf is not None:
             shelf.note(f"marks of {name}", marks)

@@ -51,7 +51,10 @@ class Store:
         if not (path := self._note_path(topic)).exists():
             return None
         with storage.reading(path, "comparison-note", NOTE_VERSION) as fields:
-            return dict(fields["content"])
+            content = dict(fields["content"])
+            if topic.startswith("marks of"):
+                content["start"] = float(content["start"])  # Damage shows here, not in a score.
+            return content
 
     def keep(self, run: Run) -> None:
         path = self._run_path(run.problem, run.method, run.seed)
