@@ -5,16 +5,30 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .adam import Adam
+    from .bads import BADS
     from .bfbo import BFBO
     from .bfsag import BFSAG
     from .cmaes import CMA
     from .cobyqa import COBYQA
     from .cokriging import CoKriging
     from .mfkg import MFKG
+    from .optuna import Optuna
+    from .plain_botorch import BoTorch
 
-__all__ = ["BFBO", "BFSAG", "CMA", "COBYQA", "MFKG", "Adam", "CoKriging"]
+__all__ = [
+    "BADS",
+    "BFBO",
+    "BFSAG",
+    "CMA",
+    "COBYQA",
+    "MFKG",
+    "Adam",
+    "BoTorch",
+    "CoKriging",
+    "Optuna",
+]
 
-_MODULES = {"CMA": "cmaes"}
+_MODULES = {"BoTorch": "plain_botorch", "CMA": "cmaes"}
 
 
 def __getattr__(name: str) -> Any:

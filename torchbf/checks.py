@@ -129,9 +129,9 @@ def optional(module: str, feature: str, *, extra: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return importlib.import_module(module)
     except ImportError as error:
-        package = {"simopt": "simoptlib"}.get(extra, extra)
+        packages = {"bads": "pybads", "control": "gymnasium box2d", "simopt": "simoptlib"}
         raise ImportError(
-            f"{feature} needs torchbf's extra {extra!r}: pip install {package}"
+            f"{feature} needs torchbf's extra {extra!r}: pip install {packages.get(extra, extra)}"
         ) from error
 
 

@@ -26,9 +26,12 @@ METHODS = {
     "adam": Method("torchbf.baselines", "Adam", "ADAM on finite differences"),
     "bfsag": Method("torchbf.baselines", "BFSAG", "bi-fidelity stochastic average gradient"),
     "bfbo": Method("torchbf.baselines", "BFBO", "co-kriging with expected improvement"),
+    "botorch": Method("torchbf.baselines", "BoTorch", "a Gaussian process with noisy log-EI"),
     "botorch-mfkg": Method("torchbf.baselines", "MFKG", "multi-fidelity knowledge gradient"),
     "cobyqa": Method("torchbf.baselines", "COBYQA", "SciPy's COBYQA on fixed replications"),
     "cma": Method("torchbf.baselines", "CMA", "CMA-ES, from the cma package"),
+    "bads": Method("torchbf.baselines", "BADS", "Bayesian adaptive direct search, from PyBADS"),
+    "optuna": Method("torchbf.baselines", "Optuna", "Optuna's default sampler, or any other"),
 }
 DEFAULT_METHOD = "astro-bfdf-plus"
 
