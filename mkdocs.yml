@@ -37,6 +37,7 @@ nav:
       - astro-bfdf-plus.md
       - astro-bfdf.md
   - Measurements:
+      - suites.md
       - benchmarks.md
       - speed.md
       - paper.md

@@ -7,7 +7,7 @@ from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import simulations, synthetic, testbed
+from . import bbob, coarse_step, control, published, simulations, synthetic, testbed
 from .pairs import PAIRS
 
 BUILDERS: dict[str, Callable[..., Benchmark]] = {
@@ -18,6 +18,10 @@ BUILDERS: dict[str, Callable[..., Benchmark]] = {
     "mm1": simulations.mm1,
     "inventory": simulations.inventory,
     **{name: partial(testbed.build, name) for name in PAIRS},
+    **coarse_step.BUILDERS,
+    **control.BUILDERS,
+    **bbob.BUILDERS,
+    **published.BUILDERS,
 }
 
 

@@ -1,10 +1,12 @@
 """Named sets of problems."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
 from torchbf import Benchmark, checks
 
+from . import bbob, coarse_step, control, published
 from .catalogue import get
 from .noises import NOISES
 from .pairs import HELD_OUT, PAIRS
@@ -21,6 +23,14 @@ def _grid(names: tuple[str, ...], **values: tuple[Any, ...]) -> Grid:
     return list(product(names, settings))
 
 
+def _twins(
+    name: str, problems: Iterable[str], aside: tuple[str, ...], **values: tuple[Any, ...]
+) -> dict[str, Grid]:
+    """A suite to tune on, and its twin of the problems set aside for final figures."""
+    tuning = tuple(problem for problem in problems if problem not in aside)
+    return {name: _grid(tuning, **values), f"{name}-aside": _grid(aside, **values)}
+
+
 _QUEUES = _grid(("mm1",), arrival_rate=(1, 2, 3, 4, 5))
 _INVENTORIES = _grid(("inventory",), demand_mean=(25, 50, 100, 200, 400), lead_mean=(1, 3, 6, 9))
 
@@ -34,6 +44,11 @@ SUITES: dict[str, Grid] = {
     "des": _QUEUES + _grid(("inventory",), demand_mean=(25, 100, 400), lead_mean=(1, 6)),
     "wide": _grid(tuple(name for name in PAIRS if name not in HELD_OUT), noise=tuple(NOISES)),
     "held-out": _grid(HELD_OUT, noise=tuple(NOISES)),
+    **_twins("coarse-step", coarse_step.BUILDERS, coarse_step.SET_ASIDE, crn=(True, False)),
+    **_twins("control", control.BUILDERS, control.SET_ASIDE),
+    **_twins("bbob-noisy", bbob.BUILDERS, bbob.SET_ASIDE, dim=(5, 20)),
+    **_twins("published", published.BUILDERS, published.SET_ASIDE),
+    **_twins("published-small", published.BUILDERS, published.SET_ASIDE, replications=(15,)),
 }
 
 
@@ -48,6 +63,8 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     `synthetic` (108), `mm1` (5), `inventory` (20) and `simulations` (the last two) are the
     paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
+    `coarse-step`, `control`, `bbob-noisy`, `published` and `published-small` each have a twin,
+    such as `control-aside`, with a third of the problems, on which no solver is to be tuned.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]
     return [get(problem, **settings | parameters) for problem, settings in grid]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbf import Benchmark, Problem, checks
 
 from . import noises
-from .pairs import PAIRS, Function
+from .pairs import PAIRS, Function, Pair
 
 # For each choice of low fidelity, the correlation of its random inputs with the high fidelity's.
 INPUT_CORRELATION = {"own": 0.8, "good": 0.98, "useless": 0.0, "misleading": 0.0}
@@ -25,11 +25,16 @@ def build(
             by a tenth of a typical step, `misleading` by one and a half, and `useless` is a
             pattern of waves.
     """
+    return from_pair(PAIRS[pair], noise, low, low_cost)
+
+
+def from_pair(functions: Pair, noise: str, low: str, low_cost: float) -> Benchmark:
+    """What `build` makes of a pair, whether or not it is in the test bed."""
     if noise not in noises.NOISES:
         raise checks.unknown_name("noise", noise, noises.NOISES)
     if low not in INPUT_CORRELATION:
         raise checks.unknown_name("low fidelity", low, INPUT_CORRELATION)
-    functions, kind, correlation = PAIRS[pair], noises.NOISES[noise], INPUT_CORRELATION[low]
+    kind, correlation = noises.NOISES[noise], INPUT_CORRELATION[low]
     box = Problem(torch.add, x0=functions.x0, lower=functions.lower, upper=functions.upper)
     x_best = box.x0.new_tensor(functions.x_best)
     start, best = functions.high(torch.stack([box.x0, x_best])).tolist()

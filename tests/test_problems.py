@@ -1,5 +1,7 @@
 import csv
 import math
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ import torchbf
 from torchbf import problems
 from torchbf.problems.noises import NOISES
 from torchbf.problems.pairs import PAIRS
+from torchbf.problems.suites import SUITES
 
 
 def table(name):
@@ -87,6 +90,24 @@ def test_both_agrees_with_high_and_low(name):
 def test_suite_sizes():
     sizes = {"synthetic": 108, "mm1": 5, "inventory": 20, "crn": 12, "indep": 12, "des": 11}
     assert {name: len({p.name for p in problems.suite(name)}) for name in sizes} == sizes
+
+
+@pytest.mark.parametrize("name", [name for name in SUITES if f"{name}-aside" in SUITES])
+def test_a_third_is_set_aside_and_in_no_suite_for_tuning(name):
+    aside = {problem for problem, _ in SUITES[f"{name}-aside"]}
+    assert 0.25 <= len(SUITES[f"{name}-aside"]) / len(SUITES[name] + SUITES[f"{name}-aside"]) <= 0.4
+    assert aside <= set(problems.catalogue())
+    for other, grid in SUITES.items():
+        assert other.endswith("-aside") or not aside & {problem for problem, _ in grid}
+
+
+def test_listing_needs_no_optional_package():
+    program = (
+        "import sys; sys.modules.update(cma=None, gymnasium=None, Box2D=None, simopt=None);"
+        "from torchbf import problems; print(*problems.catalogue())"
+    )
+    listed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert listed.split() == list(problems.catalogue())
 
 
 def test_a_misspelling_gets_the_nearest_name():
