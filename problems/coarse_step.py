@@ -54,7 +54,7 @@ MODELS = {
     "fishery": Model(sdes.fishery, x0=[0.1, 0.3], lower=0, upper=[1, 3]),
     "epidemic": Model(sdes.epidemic, x0=[0.1] * 3, lower=0, upper=0.9),
     "hedge": Model(
-        sdes.hedge, x0=[11, 0.9, 0.2, 0.05], lower=[5, 0.4, 0.1, -0.2], upper=[20, 1.4, 0.7, 0.2]
+        sdes.hedge, x0=[11, 0.9, 0.2, 0.05], lower=[8, 0.8, 0.15, -0.1], upper=[16, 1.1, 0.5, 0.1]
     ),
     "mass-chain": Model(
         sdes.mass_chain,
@@ -67,8 +67,8 @@ MODELS = {
     "portfolio": Model(
         sdes.portfolio,
         x0=[0.03] * 10,
-        lower=-0.3,
-        upper=0.5,
+        lower=-0.2,
+        upper=0.4,
         sources=10,
         exact_mean=sdes.portfolio_mean,
     ),
@@ -86,7 +86,7 @@ MODELS = {
 X_BEST: dict[str, Sequence[float]] = {
     "fishery": [0.3603, 1.6547],
     "epidemic": [0.4666, 0.5622, 0.1467],
-    "hedge": [12.2775, 0.9991, 0.3195, -0.0017],
+    "hedge": [12.1024, 0.9999, 0.3107, -0.0012],
     "mass-chain": [1.5164, 0.5593, 1.5305, 2.094, 1.6317, 1.2038, 1.2758, 1.8156],
     "portfolio": [0.1606, -0.1004, 0.3156, 0.0126, -0.145, 0.1506, 0.2647, -0.0502, 0.0618, 0.1578],
     "optical-trap": [
@@ -124,7 +124,7 @@ SET_ASIDE: tuple[str, ...] = ("epidemic", "portfolio")
 @cache
 def _fixed_shocks() -> Tensor:
     """Sobol paths of one Brownian motion, as shocks `[FIXED_PATHS, STEPS, 1]`."""
-    sobol = torch.quasirandom.SobolEngine(STEPS, scramble=True, seed=0)
+    sobol = torch.quasirandom.SobolEngine(STEPS, scramble=True, seed=0)  # type: ignore[no-untyped-call]
     normals = torch.special.ndtri(sobol.draw(FIXED_PATHS, dtype=torch.float64))
     # Sobol's first coordinates are the most even, so they drive the path's principal components.
     odd = 2 * torch.arange(STEPS, dtype=torch.float64) + 1

@@ -56,7 +56,7 @@ def hedge(x: Tensor, shocks: Tensor) -> Tensor:
 
     The share follows dS = S (0.08 dt + 0.3 dW) from the strike, 100, in steps of log S. The seller
     sets aside the capital x₀, and at each step holds x₁ times the Black–Scholes delta for the
-    volatility x₂ and the strike 100 exp(x₃). A trade costs 0.1% of its value.
+    volatility x₂ and the strike 100 exp(x₃). A trade costs 0.05% of its value.
     """
     steps = shocks.shape[1]
     capital, size, volatility, offset = x.T.contiguous()
@@ -70,7 +70,7 @@ def hedge(x: Tensor, shocks: Tensor) -> Tensor:
         turnover = turnover.addcmul((wanted - held).abs(), price)
         gains = gains.addcmul(wanted, next_price - price)
         held, price = wanted, next_price
-    fees = 0.001 * turnover
+    fees = 0.0005 * turnover
     loss: Tensor = (price - 100).relu() + fees - gains - capital
     return loss.square() + 10 * fees
 
@@ -88,7 +88,7 @@ def mass_chain(x: Tensor, shocks: Tensor) -> Tensor:
     transition, forcing, weights = _chain_matrices(x, shocks.shape[1])
     state = x.new_tensor(CHAIN_START).expand(len(x), 1, -1)
     states = []
-    for kick in (shocks @ forcing).split(1, dim=1):
+    for kick in (shocks @ forcing).unsqueeze(2).unbind(dim=1):
         state = kick.baddbmm(state, transition)
         states.append(state)
     path = torch.cat(states, dim=1)
@@ -110,7 +110,7 @@ def _chain_matrices(x: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
     """A step's transition, forcing and cost, for a state that is a row (positions, velocities)."""
     dt = CHAIN_HORIZON / steps
     springs = x.new_tensor([[2, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 2, -1], [0, 0, -1, 1]])
-    positions, velocities = torch.eye(8).to(x).split(4, dim=1)
+    positions, velocities = torch.eye(8).to(x).chunk(2, dim=1)
     control = positions * x[:, None, :4] + velocities * x[:, None, 4:]
     velocity = velocities - dt * (positions @ springs + 0.1 * velocities + control)
     transition = torch.cat([positions + dt * velocity, velocity], dim=2)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf import Problem
-from torchbf.problems import coarse_step
+from torchbf.problems import coarse_step  # type: ignore[import-not-found]
 
 Array = npt.NDArray[np.float64]
 
