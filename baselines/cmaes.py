@@ -82,10 +82,8 @@ class CMA(Solver):
 
     def _beats(self, x: Tensor, rival: Tensor, size: int, starts: Iterator[int]) -> Asking[bool]:
         """Whether `x` is clearly the better, at the cost of one generation of `size` points."""
-        numbers = [next(starts) for _ in range(size // 2)]
-        values = yield Query(
-            "high", torch.stack([x, rival]), size // 2 * self.replications, numbers[0]
-        )
+        start, *_ = itertools.islice(starts, size // 2)
+        values = yield Query("high", torch.stack([x, rival]), size // 2 * self.replications, start)
         ours, theirs = values.view(2, -1)
         leads = (theirs - ours)[(theirs - ours).isfinite()]
         return len(leads) > 1 and bool(leads.mean() > 2 * leads.std() / math.sqrt(len(leads)))

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchbf import Asking, Query, Solver, Stop, Task, checks
 
@@ -59,18 +58,26 @@ class Optuna(Solver):
         points: list[list[float]] = []
         values: list[float] = []
         variances: deque[float] = deque(maxlen=10)
+        repeats: list[int] = []
         used = reviewed = 0
         recommended = None
         while True:
             size = max(min(task.batch // self.replications, self._affordable(task)), 1)
-            trials = [study.ask(space) for _ in range(size)]
+            repeats = repeats[:size]
+            trials = [study.ask(space) for _ in range(size - len(repeats))]
             asked = [[trial.params[name] for name in space] for trial in trials]
-            means = yield from self._evaluate(asked, used)
+            means = yield from self._evaluate(asked + [points[i] for i in repeats], used)
             used += size
-            for trial, x, mean in zip(trials, asked, means, strict=True):
+            for i, again in zip(repeats, means[len(trials) :], strict=True):
+                if not math.isnan(change := again - values[i]):
+                    variances.append(change * change / 2)
+            repeats = []
+            for trial, x, mean in zip(trials, asked, means, strict=False):
                 # A sampler ignores a failed trial, and would ask for its like again and again.
                 study.tell(trial, math.inf if math.isnan(mean) else mean)
                 if not math.isnan(mean):
+                    if len(points) % REPEAT_EVERY == REPEAT_EVERY // 2:
+                        repeats.append(len(points))
                     points.append(x)
                     values.append(mean)
             if values and (len(values) > 1.02 * reviewed or self._affordable(task) < 2):
@@ -79,15 +86,6 @@ class Optuna(Solver):
                 if best != recommended:
                     recommended = best
                     task.recommend(torch.tensor(points[best], dtype=torch.float64))
-            # With a batch, a repeat costs a whole call, so it is as rare among calls.
-            calls = trials[-1].number // size
-            if calls % REPEAT_EVERY == min(REPEAT_EVERY // 2 // size, REPEAT_EVERY - 1):
-                repeated = asked[: max(self._affordable(task) - 1, 0)]
-                if repeated:
-                    again = yield from self._evaluate(repeated, used)
-                    used += len(repeated)
-                    halves = ((a - b) * (a - b) / 2 for a, b in zip(means, again, strict=False))
-                    variances.extend(filter(math.isfinite, halves))
 
     def _affordable(self, task: Task) -> int:
         return int(task.remaining / (task.high_cost * self.replications) + 1e-9)
@@ -134,7 +132,7 @@ def _best_trial(task: Task, points: list[list[float]], values: list[float], nois
     x = torch.tensor(points, dtype=torch.float64) / (task.upper - task.lower)
     candidates = y.argsort(stable=True)[: min(len(y) // 2, MOST_CANDIDATES)]
     nearest = torch.cdist(x[candidates], x).topk(1 + math.isqrt(len(y)), largest=False).indices
-    around: Tensor = y[nearest[:, 1:]]
+    around = y[nearest[:, 1:]]
     # What the neighbours' spread has beyond the noise is real, and so is that share of a lead.
     luck = (noise / around.var(dim=1).median()).clamp(max=1 - 1 / nearest.shape[1])
     return int(candidates[y[candidates].lerp(around.mean(dim=1), luck).argmin()])

@@ -18,6 +18,9 @@ VARIABLES = {
     "bfsag": 2000,
     "cma": 5000,
     "cobyqa": 500,
+    "bads": 200,
+    "botorch": 400,
+    "optuna": 1000,
     "bfbo": 500,
     "botorch-mfkg": 200,
 }
@@ -55,6 +58,8 @@ def test_fixing_variables_brings_a_problem_within_the_limit():
     ("solver", "settings"),
     [
         ("Adam", ["replications"]),
+        ("BADS", ["replications"]),
+        ("Optuna", ["replications"]),
         ("CMA", ["replications"]),
         ("COBYQA", ["replications"]),
         ("BFSAG", ["slots", "high_slots", "low_slots"]),
