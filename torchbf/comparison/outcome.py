@@ -11,6 +11,7 @@ import numpy as np
 from .. import checks, storage
 from ..failures import Failures, commonest
 from ..result import printable
+from .answers import ANSWER_COLUMNS, in_words
 from .runs import CRASHED, TIMED_OUT, Run
 from .statistics import Array, Band, bootstrap, first_reached, in_force, t_interval
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 TOLERANCES = (0.1, 0.01, 0.001)
 SCORE_CHECKPOINTS = 20
+# The problems whose answers a printed comparison lists.
+MOST_PRINTED = 12
 SHARES = np.arange(101) / 100
 
 Measure = Literal["score", "final_gap"]
@@ -98,7 +101,11 @@ class Comparison:
         self._best = {name: self._best_value(name) for name in self.problems}
 
     def __repr__(self) -> str:
-        lines = [self.table().to_string(float_format="{:.3g}".format)]
+        lines = [self._standings().to_string(float_format="{:.3g}".format)]
+        if len(self.problems) <= MOST_PRINTED:
+            lines += [self._answers_in_words(problem) for problem in self.problems]
+        else:
+            lines.append("Final values and best points: select([problem]).table()")
         failures = {problem: Failures() for problem in self.problems}
         for run in self.runs:
             for cause, count in (run.result.failures if run.result else {}).items():
@@ -171,21 +178,13 @@ class Comparison:
         )
 
     def table(self) -> "DataFrame":
-        """A row for each method: its score, and medians over all its runs."""
-        import pandas as pd
+        """A row for each method: its score, and medians over all its runs.
 
-        frame = self.to_dataframe()
-        columns = [
-            "final_gap",
-            *(name for name in frame if str(name).startswith("cost to")),
-            "seconds",
-        ]
-        table = frame.groupby("method", sort=False)[columns].median()
-        scores = [map(float, self.score(method)) for method in table.index]
-        table = pd.DataFrame(scores, table.index, ["score", "lower", "upper"]).join(table)
-        for mishap in (CRASHED, TIMED_OUT):
-            table[mishap] = (frame["status"] == mishap).groupby(frame["method"]).sum()
-        return table
+        With one problem there follow `final_value`, the mean over runs, with its interval from
+        `value_lower` to `value_upper`; and `best_x`, a list, where the best run ended.
+        """
+        table = self._standings()
+        return table.join(self._answers(self.problems[0])) if len(self.problems) == 1 else table
 
     def to_csv(self, path: storage.PathLike) -> None:
         """Write `to_dataframe()`. Text that a spreadsheet would run gets a leading apostrophe."""
@@ -233,6 +232,45 @@ class Comparison:
                 for each in fields["yardsticks"]
             ]
             return cls(yardsticks, map(Run.from_stored, fields["runs"]))
+
+    def _standings(self) -> "DataFrame":
+        import pandas as pd
+
+        frame = self.to_dataframe()
+        columns = [
+            "final_gap",
+            *(name for name in frame if str(name).startswith("cost to")),
+            "seconds",
+        ]
+        table = frame.groupby("method", sort=False)[columns].median()
+        scores = [map(float, self.score(method)) for method in table.index]
+        table = pd.DataFrame(scores, table.index, ["score", "lower", "upper"]).join(table)
+        for mishap in (CRASHED, TIMED_OUT):
+            table[mishap] = (frame["status"] == mishap).groupby(frame["method"]).sum()
+        return table
+
+    def _answers(self, problem: str) -> "DataFrame":
+        import pandas as pd
+
+        yardstick, rows = self.yardsticks[problem], []
+        for method in self.methods:
+            runs = self._cell(problem, method)
+            finals = np.array([[yardstick.start, *run.values][-1] for run in runs])
+            ends = [
+                (-value if yardstick.maximize else value, run.result.x.tolist())
+                for run, value in zip(runs, finals, strict=True)
+                if run.result and math.isfinite(value)
+            ]
+            # As with gaps, a point that could not be judged counts as no progress.
+            finals = np.where(np.isfinite(finals), finals, yardstick.start)
+            rows.append((finals.mean(), *t_interval(finals), min(ends)[1] if ends else None))
+        return pd.DataFrame(rows, self.methods, ANSWER_COLUMNS)
+
+    def _answers_in_words(self, problem: str) -> str:
+        answers = in_words(self._answers(problem))
+        width = max(map(len, self.methods)), max(len(value) for value, _ in answers.values())
+        lines = [f"{m:{width[0]}}  {v:{width[1]}}  {x}" for m, (v, x) in answers.items()]
+        return "\n".join([f"\nFinal value (95% interval) and best x on {problem}:", *lines])
 
     def _cell(self, problem: str, method: str) -> list[Run]:
         return self._cells[problem, checks.known_name("method", method, self.methods)]

@@ -10,6 +10,7 @@ import jinja2
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
+from .answers import ANSWER_COLUMNS, in_words
 from .outcome import TOLERANCES
 from .plots import plot_profiles
 from .runs import CRASHED, TIMED_OUT
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # More panels than this make a page that nobody scrolls through.
 MOST_CURVES = 12
+MOST_COORDINATES = 250
 
 
 def render(comparison: "Comparison") -> str:
@@ -28,6 +30,10 @@ def render(comparison: "Comparison") -> str:
     profiles = {f"{100 * gap:g}% gap": (comparison, gap) for gap in TOLERANCES}
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
+    environment.filters["answers"] = lambda table: in_words(table, MOST_COORDINATES)
+    environment.filters["standings"] = lambda table: table.drop(
+        columns=ANSWER_COLUMNS, errors="ignore"
+    )
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         comparison=comparison,
