@@ -9,6 +9,7 @@ import torch
 from torchbf import Asking, Solver, Stop, Task, checks
 
 from .differences import check_size, gradients
+from .ledger import Ledger
 from .limits import MAX_REPLICATIONS, check_count
 
 
@@ -41,7 +42,9 @@ class Adam(Solver):
         starts = itertools.count(step=self.replications)
         while True:
             inputs = range(start := next(starts), start + self.replications)
-            gradient = (yield from gradients(task, "high", steps * width, width, inputs)).nanmean(0)
+            # No input comes back, so a ledger serves one gradient: at bounds, points coincide.
+            slopes = yield from gradients(task, Ledger(), "high", steps * width, width, inputs)
+            gradient = slopes.nanmean(0)
             if gradient.isnan().all():
                 steps.lerp_(last_working, 0.5)
             else:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchbf import Task
 
-from .bayesian import BayesianSolver, Choice, ModelFactory, unit_cube
+from .bayesian import BayesianSolver, Choice, ModelFactory
 from .cokriging import CoKriging
+from .gp import unit_cube
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,17 @@ from typing import ClassVar
 
 import torch
 
-from torchbf import Asking, Solver, Stop, Task, checks
+from torchbf import Asking, Solver, Status, Stop, Task, checks
 
 from .differences import check_size, gradients
+from .ledger import Ledger
 from .limits import check_count
 
 # Without a given `lr`: the first step's length and the differences' reach, in typical steps.
 DEFAULT_STEP = 0.2
 MAX_SLOTS = 100_000
+# Passes over the table without a new replication, after which x has come to rest.
+IDLE_PASSES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,16 +51,18 @@ class BFSAG(Solver):
         table = x.new_zeros(self.slots, task.dim)
         width = torch.full_like(x, DEFAULT_STEP) if self.lr is None else self.lr / task.typical_step
         rate = None if self.lr is None else self.lr / task.typical_step**2
-        while True:
+        ledger, idle = Ledger(), 0
+        while idle * self.high_slots < IDLE_PASSES * self.slots:
+            spent = task.spent
             order = torch.randperm(self.slots, generator=task.generator).tolist()
             high, low = order[: self.high_slots], order[self.high_slots :][: self.low_slots]
-            fresh = yield from gradients(task, "high", x, width, high)
+            fresh = yield from gradients(task, ledger, "high", x, width, high)
             if fresh.isnan().all():
                 x = (x + last_working) / 2
             else:
                 table[high] = fresh.where(fresh.isfinite(), table[high])
                 if low and task.low_cost is not None:
-                    fresh = yield from gradients(task, "low", x, width, low)
+                    fresh = yield from gradients(task, ledger, "low", x, width, low)
                     table[low] = fresh.where(fresh.isfinite(), table[low])
                 gradient = table.mean(dim=0)
                 if rate is None and gradient.any():
@@ -65,3 +70,5 @@ class BFSAG(Solver):
                 step = gradient if rate is None else rate * gradient
                 last_working, x = x, (x - step).clamp(task.lower, task.upper)
             task.recommend(x)
+            idle = idle + 1 if task.spent == spent else 0
+        return Stop(Status.CONVERGED, "x has come to rest on the table's random inputs")

@@ -12,8 +12,9 @@ from typing import Any, ClassVar
 import torch
 from scipy.optimize import Bounds
 
-from torchbf import Asking, Query, Solver, Status, Stop, Task, checks
+from torchbf import Asking, Solver, Status, Stop, Task, checks
 
+from .ledger import Ledger
 from .limits import MAX_REPLICATIONS, check_count, check_variables
 
 # Each step decomposes a matrix of three times as many rows.
@@ -48,11 +49,12 @@ class COBYQA(Solver):
             "maxiter": sys.maxsize,
         }
         calls = _inside_out(lambda f: minimize(f, task.x0.numpy(), bounds=bounds, options=options))
-        best, worst = math.inf, -math.inf
+        ledger, best, worst = Ledger(), math.inf, -math.inf
         try:
             x = torch.tensor(next(calls))
             while True:
-                mean = float((yield Query("high", x[None], self.replications)).nanmean())
+                values = yield from ledger.values("high", x[None], range(self.replications))
+                mean = float(values.nanmean())
                 if mean < best:
                     best = mean
                     task.recommend(x, mean)

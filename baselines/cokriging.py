@@ -12,15 +12,15 @@ from torch import Tensor
 
 
 class CoKriging(SingleTaskGP):  # type: ignore[misc]
-    """high = ρ · low + an independent discrepancy, with known noise and standardised outputs.
+    """high = ρ · low + an independent discrepancy, with standardised outputs.
 
     Args:
         inputs: `[n, d + 1]`, in the unit cube. The last column is 0 for low and 1 for high.
         means: `[n, 1]`.
-        variances: Of each mean, `[n, 1]`.
+        variances: Of each mean, `[n, 1]`; or None, to infer one noise level.
     """
 
-    def __init__(self, inputs: Tensor, means: Tensor, variances: Tensor) -> None:
+    def __init__(self, inputs: Tensor, means: Tensor, variances: Tensor | None) -> None:
         kernel = AutoregressiveKernel(inputs.shape[-1] - 1)
         super().__init__(inputs, means, variances, covar_module=kernel, mean_module=FidelityMean())
 

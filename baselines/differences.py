@@ -6,8 +6,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbf import Asking, Query, Task
+from torchbf import Asking, Task
 
+from .ledger import Ledger
 from .limits import check_variables
 
 MAX_VARIABLES = 2000
@@ -28,7 +29,12 @@ def check_size(task: Task, method: str, **inputs: int) -> None:
 
 
 def gradients(
-    task: Task, fidelity: Literal["high", "low"], x: Tensor, width: Tensor, inputs: Sequence[int]
+    task: Task,
+    ledger: Ledger,
+    fidelity: Literal["high", "low"],
+    x: Tensor,
+    width: Tensor,
+    inputs: Sequence[int],
 ) -> Asking[Tensor]:
     """Central differences `[n, k]` at `x`, one for each of n numbered random `inputs`.
 
@@ -36,7 +42,6 @@ def gradients(
     """
     ahead = (x + width.diag()).clamp(task.lower, task.upper)
     behind = (x - width.diag()).clamp(task.lower, task.upper)
-    points = torch.cat([ahead, behind]).repeat(len(inputs), 1)
-    starts = [number for number in inputs for _ in range(2 * task.dim)]
-    values = (yield Query(fidelity, points, 1, starts)).view(len(inputs), 2, task.dim)
+    values = yield from ledger.values(fidelity, torch.cat([ahead, behind]), inputs)
+    values = values.view(len(inputs), 2, task.dim)
     return (values[:, 0] - values[:, 1]) / (ahead - behind).diagonal()

@@ -5,7 +5,7 @@ from functools import partial
 from typing import ClassVar
 
 from botorch.acquisition import qMultiFidelityKnowledgeGradient
-from botorch.acquisition.cost_aware import InverseCostWeightedUtility
+from botorch.acquisition.cost_aware import GenericCostAwareUtility, InverseCostWeightedUtility
 from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.models import SingleTaskMultiFidelityGP
 from botorch.models.cost import AffineFidelityCostModel
@@ -15,16 +15,27 @@ from torch import Tensor
 
 from torchbf import Task
 
-from .bayesian import BayesianSolver, Choice, ModelFactory, unit_cube
+from .bayesian import BayesianSolver, Choice, ModelFactory
+from .gp import unit_cube
 from .limits import check_count
 
 MAX_FANTASIES = 1024
 
 
-def multi_fidelity_gp(inputs: Tensor, means: Tensor, variances: Tensor) -> Model:
+def multi_fidelity_gp(inputs: Tensor, means: Tensor, variances: Tensor | None) -> Model:
     return SingleTaskMultiFidelityGP(
         inputs, means, variances, data_fidelities=[inputs.shape[1] - 1]
     )
+
+
+def gain_per_cost(cost: Model) -> GenericCostAwareUtility:
+    """The mean gain over the fantasies, divided by the cost, as Wu et al. define it.
+
+    BoTorch's utility divides each gain by the cost but multiplies each loss by it. Given single
+    fantasies, it rates a cheap observation by their spread, even if it teaches nothing.
+    """
+    weigh = InverseCostWeightedUtility(cost)
+    return GenericCostAwareUtility(lambda x, gains: weigh(x, gains.mean(dim=0, keepdim=True)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +71,7 @@ class MFKG(BayesianSolver):
             model,
             num_fantasies=self.fantasies,
             current_value=best,
-            cost_aware_utility=InverseCostWeightedUtility(cost),
+            cost_aware_utility=gain_per_cost(cost),
             project=partial(
                 project_to_target_fidelity, target_fidelities={column: 1.0}, d=column + 1
             ),

@@ -3,10 +3,11 @@ import sys
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import UpperConfidenceBound
+from botorch.acquisition import PosteriorMean, UpperConfidenceBound
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.cost import AffineFidelityCostModel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import Spy, bowl, height, high, low, path_of, tensor
 from linear_operator.utils.errors import NotPSDError
@@ -14,7 +15,7 @@ from scipy import optimize
 
 import torchbf
 from torchbf import baselines
-from torchbf.baselines import bayesian
+from torchbf.baselines import gp, mfkg
 
 
 def labelled(x, fidelity):
@@ -85,7 +86,7 @@ def test_failed_fits_and_singular_matrices_do_not_end_the_run(monkeypatch, failu
     def singular(model, best):
         raise NotPSDError
 
-    monkeypatch.setattr(bayesian, "fit_gpytorch_mll", failing_fit)
+    monkeypatch.setattr(gp, "fit_gpytorch_mll", failing_fit)
     result = torchbf.minimize(
         bowl(), 200, method=baselines.BFBO(acquisition=singular), seed=0, validation=0
     )
@@ -97,6 +98,43 @@ def test_bfbo_does_not_pay_for_short_runs_inside_long_ones():
     spy = Spy(bowl(both=lambda x, xi: (high(x, xi), low(x, xi))))
     torchbf.minimize(spy.problem, 70, method="bfbo", seed=0, validation=0)
     assert [(name, len(x)) for name, x, *_ in spy.calls[2:4]] == [("both", 10), ("low", 10)]
+
+
+@pytest.mark.parametrize("both", [None, lambda x, xi: (high(x, xi), low(x, xi))])
+def test_bfbo_buys_new_replications_when_it_returns_to_a_point(both):
+    spy = Spy(bowl(lower=0.6, both=both))
+    method = baselines.BFBO(acquisition=lambda model, best: PosteriorMean(model), restarts=1)
+    torchbf.minimize(spy.problem, 80, method=method, seed=0, validation=0)
+    for fidelity, each_visit in (("high", 10), ("low", 20)):
+        calls = [call for call in spy.calls if call[0] in (fidelity, "both")]
+        inputs = torch.cat([xi[(x == 0.6).all(dim=1)] for _, x, xi, _ in calls])
+        assert len(inputs.unique(dim=0)) == len(inputs) >= 2 * each_visit
+
+
+@pytest.mark.parametrize("infer_noise", [False, True])
+def test_the_model_gets_variances_unless_it_infers_the_noise(infer_noise):
+    inferred = set()
+
+    def model(inputs, means, variances):
+        inferred.add(variances is None)
+        return baselines.CoKriging(inputs, means, variances)
+
+    method = baselines.BFBO(model=model, infer_noise=infer_noise, restarts=1)
+    torchbf.minimize(bowl(), 40, method=method, seed=0, validation=0)
+    assert inferred == {infer_noise}
+
+
+def test_the_knowledge_gradient_is_the_mean_gain_over_the_cost():
+    utility = mfkg.gain_per_cost(AffineFidelityCostModel({1: 0.8}, fixed_cost=0.2))
+    low_and_high = tensor([[[0.5, 0]], [[0.5, 1]]])
+    gains = tensor([[1.1, 2], [-0.9, 0]])
+    torch.testing.assert_close(utility(low_and_high, gains).mean(dim=0), tensor([0.1 / 0.2, 1]))
+
+
+def test_bfsag_ends_when_it_rests_in_a_corner():
+    result = torchbf.minimize(bowl(lower=0.6), 10_000, method="bfsag", seed=0, validation=0)
+    assert result.status == "converged"
+    assert result.x.tolist() == pytest.approx([0.6, 0.6])
 
 
 def test_bfbo_asks_for_a_finite_box():
