@@ -1,7 +1,8 @@
 """Policy search: five Gymnasium tasks under small rules, and one neural network.
 
-Where episodes end early, `low_cost` is the short episode's share of the steps played, averaged
-over `x0` and `x_best`. scripts/control_optima.py finds each `x_best` and measures that share.
+Where episodes end early, `low_cost` is the short episode's share of the time taken, averaged
+over `x0` and `x_best`. scripts/control_optima.py finds or checks each `x_best`, and measures
+that share.
 """
 
 import math
@@ -13,10 +14,17 @@ from torchbf import Benchmark, checks
 from .gymnasium_adapter import Point, from_gymnasium
 from .swing_up import swing_up_network
 
+# fmt: off
+BEST_LANDER = (
+    0.4894, 1.0758, 0.4458, 0.4644, 0.4848, 1.0394, 0.3902, 0.5672, 0.0007, 0.6421, 0.0921, 0.0241,
+)
+# fmt: on
+
 
 def lunar_lander(crn: bool = True) -> Benchmark:
     """Land on random terrain under the 12-parameter rule that Eriksson et al. (2019) tune."""
-    checks.optional("Box2D", "the lunar lander", extra="control")
+    for module in ("Box2D", "pygame"):  # Gymnasium imports pygame even if nothing is drawn.
+        checks.optional(module, "the lunar lander", extra="control")
     return from_gymnasium(
         "LunarLander-v3",
         land,
@@ -24,10 +32,10 @@ def lunar_lander(crn: bool = True) -> Benchmark:
         lower=0,
         upper=2,
         low_steps=100,
-        low_cost=0.5,
+        low_cost=0.7,
         budget=800,
         crn=crn,
-        x_best=[0.5, 1.0, 0.4, 0.55, 0.5, 1.0, 0.5, 0.5, 0.0, 0.5, 0.05, 0.05],
+        x_best=BEST_LANDER,
     )
 
 
@@ -40,9 +48,9 @@ def cart_pole(crn: bool = True) -> Benchmark:
         lower=-1,
         upper=1,
         low_steps=100,
-        low_cost=0.3,
+        low_cost=0.6,
         crn=crn,
-        x_best=[0.05, 0.2, 1, 0.4],
+        x_best=[0.05, 0.2, 1, 0.4],  # Lasts all 500 steps, so nothing is better.
     )
 
 
@@ -55,7 +63,7 @@ def pendulum(crn: bool = True) -> Benchmark:
         lower=0,
         upper=[2, 1.5, 20, 5],
         crn=crn,
-        x_best=[1, 0.6, 10, 2],
+        x_best=[1.5261, 0.8267, 9.6851, 2.3647],
     )
 
 
@@ -67,9 +75,9 @@ def mountain_car(crn: bool = True) -> Benchmark:
         x0=[0, 1, 0.5],
         lower=-2,
         upper=2,
-        low_cost=0.5,
+        low_cost=0.8,
         crn=crn,
-        x_best=[0, 0.3, 0],
+        x_best=[-0.1, 0.75, -0.03],  # With less push, some starts never leave the valley.
     )
 
 
@@ -82,10 +90,10 @@ def acrobot(crn: bool = True) -> Benchmark:
         lower=-1,
         upper=1,
         low_steps=100,
-        low_cost=0.5,
+        low_cost=0.6,
         budget=300,
         crn=crn,
-        x_best=[0, 0, 0, 0, -0.5, 0.5],
+        x_best=[0.1674, -0.0097, -0.2168, -0.0702, -0.4756, 0.684],
     )
 
 
