@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import PosteriorMean, UpperConfidenceBound
+from botorch.acquisition import UpperConfidenceBound
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -15,7 +15,7 @@ from scipy import optimize
 
 import torchbf
 from torchbf import baselines
-from torchbf.baselines import gp, mfkg
+from torchbf.baselines import bayesian, gp, mfkg
 
 
 def labelled(x, fidelity):
@@ -102,12 +102,15 @@ def test_bfbo_does_not_pay_for_short_runs_inside_long_ones():
 
 @pytest.mark.parametrize("both", [None, lambda x, xi: (high(x, xi), low(x, xi))])
 def test_bfbo_buys_new_replications_when_it_returns_to_a_point(both):
+    class Cornered(baselines.BFBO):
+        def choose(self, task, model, best):
+            return bayesian.Choice(*[tensor([[0, 0]])] * 2)
+
     spy = Spy(bowl(lower=0.6, both=both))
-    method = baselines.BFBO(acquisition=lambda model, best: PosteriorMean(model), restarts=1)
-    torchbf.minimize(spy.problem, 80, method=method, seed=0, validation=0)
+    torchbf.minimize(spy.problem, 55, method=Cornered(), seed=0, validation=0)
     for fidelity, each_visit in (("high", 10), ("low", 20)):
         calls = [call for call in spy.calls if call[0] in (fidelity, "both")]
-        inputs = torch.cat([xi[(x == 0.6).all(dim=1)] for _, x, xi, _ in calls])
+        inputs = torch.cat([xi[(x < 0.6 + 1e-9).all(dim=1)] for _, x, xi, _ in calls])
         assert len(inputs.unique(dim=0)) == len(inputs) >= 2 * each_visit
 
 

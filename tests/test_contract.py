@@ -2,6 +2,8 @@
 
 import dataclasses
 import random
+from collections import Counter
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -12,10 +14,14 @@ import torchbf
 from torchbf.registry import METHODS, resolve_method
 
 BUDGET = 250
+# These fit a model for each single replication.
+SMALL_BUDGETS = {"botorch": 14, "bads": 50, "optuna": 50}
+OPTIONAL = {"bads": "pybads", "optuna": "optuna"}
 
 # Fewer and cheaper iterations, since each takes the Bayesian methods up to a second.
 LIGHT = {"restarts": 1, "raw_samples": 8, "high_replications": 25}
 SETTINGS = {
+    "botorch": {"restarts": 1, "raw_samples": 8},
     "bfbo": LIGHT,
     "botorch-mfkg": LIGHT | {"fantasies": 2, "high_replications": 35, "low_replications": 200},
 }
@@ -23,7 +29,34 @@ SETTINGS = {
 
 @pytest.fixture(params=METHODS)
 def method(request):
+    if request.param in OPTIONAL and not find_spec(OPTIONAL[request.param]):
+        pytest.skip(f"{request.param} is an optional extra")
     return dataclasses.replace(resolve_method(request.param), **SETTINGS.get(request.param, {}))
+
+
+@pytest.fixture
+def budget(method):
+    return SMALL_BUDGETS.get(method.name, BUDGET)
+
+
+def bought_twice(spy):
+    """How many rows repeat an earlier fidelity, x and xi. A row of `both` counts as each."""
+    rows = Counter(
+        (fidelity, *row)
+        for name, x, xi, _ in spy.calls
+        for fidelity in (("high", "low") if name == "both" else (name,))
+        for row in torch.column_stack([x, xi]).tolist()
+    )
+    return rows.total() - len(rows)
+
+
+def known_repeat(method, problem):
+    """Why `method` is known to repeat low rows on `problem`, if it is."""
+    if method.name == "astro-bfdf-plus":
+        return "it buys a few low rows of its first design again"
+    if method.name == "astro-bfdf" and problem.both:
+        return "`both` brings low rows that it has, at no cost beyond that of the high ones"
+    return None
 
 
 def flaky(x, xi):
@@ -52,26 +85,40 @@ def global_state():
     ],
     ids=["plain", "independent", "both"],
 )
-def test_a_run_is_in_budget_in_the_box_and_truly_counted(method, changes):
+def test_a_run_is_in_budget_in_the_box_and_truly_counted(method, budget, changes):
     spy = Spy(problem := bowl(**changes))
-    result = torchbf.minimize(spy.problem, BUDGET, method=method, seed=0)
+    result = torchbf.minimize(spy.problem, budget, method=method, seed=0)
     n_high, n_low = spy.rows("high", "both"), spy.rows("low")
     assert (result.n_high, result.n_low) == (n_high, n_low)
-    assert result.cost == n_high * problem.high_cost + n_low * problem.low_cost <= BUDGET
+    assert result.cost == n_high * problem.high_cost + n_low * problem.low_cost <= budget
     assert ((problem.lower <= spy.points) & (spy.points <= problem.upper)).all()
     assert max(len(x) for _, x, *_ in spy.calls) <= (problem.max_batch or np.inf)
     assert path_of(result)[0] == (0, [0.8, 0.7])
     assert height(result.x[None]) < height(problem.x0[None])
+    assert bought_twice(spy) == 0 or known_repeat(method, problem)
 
 
-def test_one_seed_gives_one_run_by_minimize_or_ask_tell_and_global_state_is_untouched(method):
+@pytest.mark.parametrize("crn", [True, False])
+def test_no_replication_is_bought_twice_at_a_corner_optimum(method, budget, crn, request):
+    both = (lambda x, xi: (high(x, xi), low(x, xi))) if crn else None
+    spy = Spy(bowl(lower=0.6, crn=crn, both=both))
+    result = torchbf.minimize(spy.problem, budget, method=method, seed=0)
+    assert height(result.x[None]) < height(spy.problem.x0[None])
+    if reason := known_repeat(method, spy.problem):
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert bought_twice(spy) == 0
+
+
+def test_one_seed_gives_one_run_by_minimize_or_ask_tell_and_global_state_is_untouched(
+    method, budget
+):
     problem, before = bowl(), global_state()
-    result = torchbf.minimize(problem, BUDGET, method=method, seed=5)
+    result = torchbf.minimize(problem, budget, method=method, seed=5)
     assert global_state() == before
 
     torch.manual_seed(99)
     np.random.seed(99)
-    optimizer = torchbf.Optimizer(problem, BUDGET, method=method, seed=5)
+    optimizer = torchbf.Optimizer(problem, budget, method=method, seed=5)
     while not optimizer.done:
         request = optimizer.ask()
         optimizer.tell(getattr(problem, request.fidelity)(request.x, request.xi))
@@ -79,16 +126,18 @@ def test_one_seed_gives_one_run_by_minimize_or_ask_tell_and_global_state_is_unto
     assert str(optimizer.result()) == str(result)
 
 
-def test_a_run_cut_off_anywhere_resumes_to_the_same_result(method, tmp_path):
+def test_a_run_cut_off_anywhere_resumes_to_the_same_result(method, budget, tmp_path):
     def run(path):
         spy = Spy(bowl())
         return torchbf.minimize(
-            spy.problem, BUDGET, method=method, seed=3, checkpoint=path
+            spy.problem, budget, method=method, seed=3, checkpoint=path
         ), spy.calls
 
     whole, calls = run(tmp_path / "whole")
     journal = (tmp_path / "whole").read_bytes()
-    for cut in np.linspace(0, len(journal), 3 if method.name in SETTINGS else 7)[1:].astype(int):
+    for cut in np.linspace(0, len(journal), 3 if method.name in SETTINGS | SMALL_BUDGETS else 7)[
+        1:
+    ].astype(int):
         (tmp_path / "cut").write_bytes(journal[:cut])
         resumed, new_calls = run(tmp_path / "cut")
         assert (str(resumed), path_of(resumed)) == (str(whole), path_of(whole))
@@ -98,9 +147,9 @@ def test_a_run_cut_off_anywhere_resumes_to_the_same_result(method, tmp_path):
         assert (tmp_path / "cut").read_bytes() == journal
 
 
-def test_failed_outputs_are_counted_and_survived(method):
+def test_failed_outputs_are_counted_and_survived(method, budget):
     spy = Spy(bowl(high=flaky))
-    result = torchbf.minimize(spy.problem, BUDGET, method=method, seed=1)
+    result = torchbf.minimize(spy.problem, budget, method=method, seed=1)
     assert result.n_failed == sum(int((~call[3].isfinite()).sum()) for call in spy.calls) > 0
     assert result.status in ("budget", "converged")
     assert height(result.x[None]) < height(spy.problem.x0[None])
