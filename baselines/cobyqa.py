@@ -1,19 +1,19 @@
-"""SciPy's COBYQA (Ragonneau and Zhang), on a fixed sample of replications."""
+"""SciPy's COBYQA (Ragonneau and Zhang), on fixed samples of replications."""
 
 import importlib
 import math
 import sys
-import threading
-from collections.abc import Callable, Generator
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from queue import SimpleQueue
 from typing import Any, ClassVar
 
 import torch
 from scipy.optimize import Bounds
+from torch import Tensor
 
 from torchbf import Asking, Solver, Status, Stop, Task, checks
 
+from .inside_out import inside_out
 from .ledger import Ledger
 from .limits import MAX_REPLICATIONS, check_count, check_variables
 
@@ -25,8 +25,10 @@ MAX_VARIABLES = 500
 class COBYQA(Solver):
     """A deterministic trust-region method on the high fidelity, recommending its best value.
 
+    A run that ends is restarted from its best point, on twice as many new replications.
+
     Attributes:
-        replications: Averaged at each point; with `crn`, the same ones for the whole run.
+        replications: Averaged at each point; with `crn`, the same ones until a restart.
         initial_radius: In typical steps.
     """
 
@@ -41,32 +43,40 @@ class COBYQA(Solver):
 
     def solve(self, task: Task) -> Asking[Stop]:
         check_variables(task, self.name, MAX_VARIABLES)
-        minimize = _scipy_cobyqa()
+        x, inputs, earlier = task.x0, range(self.replications), math.nan
+        while True:
+            x, first, last = yield from self._run(task, x, inputs)
+            if math.isclose(first, earlier, rel_tol=1e-12):
+                return Stop(Status.CONVERGED, "COBYQA ended twice, and new inputs changed nothing")
+            earlier, inputs = last, range(inputs.stop, inputs.stop + 2 * len(inputs))
+
+    def _run(self, task: Task, start: Tensor, inputs: range) -> Asking[tuple[Tensor, float, float]]:
+        """Minimise the mean over `inputs`. Return the best point, and the first and best means."""
+        minimize, ledger = _scipy_cobyqa(), Ledger()
         bounds = Bounds(task.lower.numpy(), task.upper.numpy())
         options = {
             "radius_init": self.initial_radius,
             "maxfev": sys.maxsize,
             "maxiter": sys.maxsize,
         }
-        calls = _inside_out(lambda f: minimize(f, task.x0.numpy(), bounds=bounds, options=options))
-        ledger, best, worst = Ledger(), math.inf, -math.inf
-        try:
+        calls = inside_out(lambda f: minimize(f, start.numpy(), bounds=bounds, options=options))
+        best, first, least, worst = start, math.nan, math.inf, -math.inf
+        if inputs.start:  # COBYQA moves a start that is near a bound, and would forget this one.
+            first = float((yield from ledger.values("high", start[None], inputs)).nanmean())
+            least = min(least, first)
+        with closing(calls), suppress(StopIteration):
             x = torch.tensor(next(calls))
             while True:
-                values = yield from ledger.values("high", x[None], range(self.replications))
-                mean = float(values.nanmean())
-                if mean < best:
-                    best = mean
+                mean = float((yield from ledger.values("high", x[None], inputs)).nanmean())
+                if mean < least:
+                    best, least = x, mean
                     task.recommend(x, mean)
                 worst = max(worst, mean)
                 # COBYQA would read NaN as 2**100, which ruins its model.
                 x = torch.tensor(
-                    calls.send(worst if math.isnan(mean) and best < math.inf else mean)
+                    calls.send(worst if math.isnan(mean) and least < math.inf else mean)
                 )
-        except StopIteration as end:
-            return Stop(Status.CONVERGED, f"COBYQA ended: {end.value.message}")
-        finally:
-            calls.close()
+        return best, first, least
 
 
 def _scipy_cobyqa() -> Any:
@@ -76,31 +86,3 @@ def _scipy_cobyqa() -> Any:
         return importlib.import_module("scipy._lib.cobyqa").minimize
     except ImportError:
         return importlib.import_module("scipy._external.cobyqa").minimize
-
-
-def _inside_out(run: Callable[[Callable[[Any], float]], Any]) -> Generator[Any, float, Any]:
-    """Turn `run(f)` into a generator that yields the arguments of `f` and is sent its values."""
-    events: SimpleQueue[tuple[str, Any]] = SimpleQueue()
-    values: SimpleQueue[float | None] = SimpleQueue()
-
-    def objective(x: Any) -> float:
-        events.put(("call", x))
-        if (value := values.get()) is None:
-            raise GeneratorExit
-        return value
-
-    def work() -> None:
-        try:
-            events.put(("return", run(objective)))
-        except BaseException as error:
-            events.put(("raise", error))
-
-    threading.Thread(target=work, daemon=True).start()
-    try:
-        while (event := events.get())[0] == "call":
-            values.put((yield event[1]))
-    finally:
-        values.put(None)
-    if event[0] == "raise":
-        raise event[1]
-    return event[1]

@@ -194,6 +194,16 @@ def test_cobyqa_visits_the_points_that_scipy_does():
     np.testing.assert_allclose(spy.points[:10], visited[:10], atol=1e-6)
 
 
+def test_cobyqa_restarts_on_larger_samples_until_the_budget_or_the_noise_ends():
+    tilted = bowl(high=lambda x, xi: height(x) + 0.3 * (x * xi).sum(dim=1))
+    result = torchbf.minimize(tilted, 4000, method="cobyqa", seed=0, validation=0)
+    assert result.status == "budget"
+    # One path's minimiser has a standard deviation of 0.15 in each variable.
+    assert result.x.tolist() == pytest.approx([0.3, 0.3], abs=0.06)
+    exact = torchbf.minimize(bowl(high=lambda x, xi: height(x)), 4000, method="cobyqa", seed=0)
+    assert (exact.status, exact.cost < 400) == ("converged", True)
+
+
 def test_a_paused_cobyqa_run_does_not_block_another():
     paused = torchbf.Optimizer(bowl(), 50, method="cobyqa", seed=0, validation=0)
     other = torchbf.minimize(bowl(), 50, method="cobyqa", seed=0, validation=0)

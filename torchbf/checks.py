@@ -129,7 +129,7 @@ def optional(module: str, feature: str, *, extra: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return importlib.import_module(module)
     except ImportError as error:
-        packages = {"bads": "pybads", "control": "gymnasium box2d", "simopt": "simoptlib"}
+        packages = {"bads": "pybads", "control": "gymnasium box2d pygame-ce", "simopt": "simoptlib"}
         raise ImportError(
             f"{feature} needs torchbf's extra {extra!r}: pip install {packages.get(extra, extra)}"
         ) from error

@@ -204,9 +204,9 @@ def _check(options: argparse.Namespace, words: list[str]) -> int:
 def _list(options: argparse.Namespace, words: list[str]) -> int:
     print("Problems, with their parameters:")
     for name, parameters in library().catalogue().items():
-        print(f"  {name:<16}", *(f"{key}={value}" for key, value in parameters.items()))
+        print(f"  {name:<22}", *(f"{key}={value}" for key, value in parameters.items()))
     print("\nSuites:", ", ".join(library().suite_names()))
     print("\nMethods:")
     for name, method in METHODS.items():
-        print(f"  {name:<16} {method.summary}{' (default)' * (name == DEFAULT_METHOD)}")
+        print(f"  {name:<22} {method.summary}{' (default)' * (name == DEFAULT_METHOD)}")
     return 0
