@@ -23,6 +23,18 @@ class Scaling:
         size = self._origin.abs() / self.step + scaled.abs()
         return torch.finfo(self._problem.dtype).eps * max(1.0, float(size.max()))
 
+    def other_steps(self) -> Tensor:
+        """A second guess at each typical step, scaled, `[k]`; 1 where the user gave `scale`.
+
+        The first guess may be far off: a box can span many decades, and a start can be almost 0.
+        """
+        if self._problem.scale is not None:
+            return torch.ones_like(self.step)
+        boxed = self._lower.isfinite() & self._upper.isfinite()
+        return (
+            torch.where(boxed, _step_from_start(self._origin), self.step.clamp(min=1)) / self.step
+        )
+
     def from_user(self, x: Tensor) -> Tensor:
         """Map `[p, d]` to `[p, k]`."""
         return (x[:, self._free] - self._origin) / self.step
@@ -52,5 +64,8 @@ def _typical_step(problem: Problem) -> Tensor:
     if problem.scale is not None:
         return problem.scale
     from_box = problem.upper / 5 - problem.lower / 5
-    from_start = torch.where(problem.x0 == 0, 1.0, problem.x0.abs() / 2)
-    return torch.where(from_box.isfinite(), from_box, from_start)
+    return torch.where(from_box.isfinite(), from_box, _step_from_start(problem.x0))
+
+
+def _step_from_start(x0: Tensor) -> Tensor:
+    return torch.where(x0 == 0, 1.0, x0.abs() / 2)

@@ -128,6 +128,11 @@ class Task:
         self._record(x, fun, stderr, diagnostics)
 
 
+def other_steps(task: Task) -> Tensor:
+    """A second guess `[k]` at the typical steps, whose first guess is 1."""
+    return task._scaling.other_steps()
+
+
 def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
     """`task` as seen from another `origin` `[k]`, with a budget and a history of its own."""
     view = copy.copy(task)
