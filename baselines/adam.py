@@ -12,6 +12,9 @@ from .differences import check_size, gradients
 from .ledger import Ledger
 from .limits import MAX_REPLICATIONS, check_count
 
+# Adam squares a gradient, which overflows across the edge of a huge penalty.
+STEEPEST = 1e150
+
 
 @dataclass(frozen=True, kw_only=True)
 class Adam(Solver):
@@ -49,7 +52,7 @@ class Adam(Solver):
                 steps.lerp_(last_working, 0.5)
             else:
                 last_working = steps.clone()
-                steps.grad = gradient.nan_to_num(0.0) * width
+                steps.grad = (gradient.nan_to_num(0.0) * width).clamp(-STEEPEST, STEEPEST)
                 adam.step()
                 steps.clamp_(task.lower / width, task.upper / width)
             task.recommend(steps * width)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -66,7 +67,8 @@ class CMA(Solver):
                 continue
             # Only ranks count, so any value above the worst will do for a failed point.
             worst = float(means.nan_to_num(-math.inf).max())
-            strategy.tell(population, means.nan_to_num(worst + abs(worst) + 1).tolist())
+            failed = min(worst + abs(worst) + 1, sys.float_info.max)
+            strategy.tell(population, means.nan_to_num(failed).tolist())
             x = torch.tensor(strategy.result.xfavorite[: task.dim])
             stopped = bool(strategy.stop())
             due = stopped or generation % GENERATIONS_PER_DUEL == 0

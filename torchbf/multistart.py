@@ -179,7 +179,9 @@ def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Askin
     points = torch.stack([branch.x for branch in branches])
     values = yield Query("high", points, count, FIRST_RACE_INPUT * len(branches))
     values = values.view(len(branches), count)
-    reference = values[values.isfinite().sum(dim=1).argmax()]
+    working = values.isfinite().sum(dim=1)
+    # The lowest of those that fail least: differences from a huge penalty would all be equal.
+    reference = min(values[working == working.max()], key=lambda row: float(row.nanmean()))
     means = reference.nanmean() + paired_differences(values, reference)
     order = means.nan_to_num(math.inf).argsort(stable=True).tolist()
     best = branches[order[0]]

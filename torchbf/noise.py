@@ -1,5 +1,6 @@
 """The noise that a run has seen, for estimates whose own replications show none."""
 
+import sys
 from collections import OrderedDict
 
 import numpy as np
@@ -36,7 +37,7 @@ class Noise:
             lowest, highest, before = self._seen.pop(key := _key(point), (low, high, 0))
             lowest, highest = min(lowest, low), max(highest, high)
             self._seen[key] = lowest, highest, before + count
-            self.spread = max(self.spread, highest - lowest)
+            self.spread = max(self.spread, min(highest - lowest, sys.float_info.max))
             if len(self._seen) > REMEMBERED_POINTS:
                 self._seen.popitem(last=False)
 

@@ -1,9 +1,14 @@
 """The map between a user's variables and the scaled ones that solvers work in."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .problem import Problem
+
+# A move by less than this share of a variable only polishes its digits.
+POLISH = 1e-6
 
 
 class Scaling:
@@ -20,8 +25,19 @@ class Scaling:
 
     def resolution(self, scaled: Tensor) -> float:
         """The shortest scaled step from `scaled` `[k]` that rounding keeps in every variable."""
+        return float(self._resolutions(scaled).max())
+
+    def finest_steps(self, scaled: Tensor) -> Tensor:
+        """The shortest scaled step from `scaled` `[k]` that matters in each variable, `[k]`."""
+        size = (self._origin / self.step + scaled).abs()
+        size = torch.where(size == 0, self.other_steps(), size).clamp(max=1)
+        return torch.maximum(POLISH * size, 16 * self._resolutions(scaled))
+
+    def _resolutions(self, scaled: Tensor) -> Tensor:
         size = self._origin.abs() / self.step + scaled.abs()
-        return torch.finfo(self._problem.dtype).eps * max(1.0, float(size.max()))
+        rounding = torch.finfo(self._problem.dtype).eps * size
+        # The least positive float, so that a step from exactly 0 has a length too.
+        return rounding.clamp(min=math.ulp(0.0))
 
     def other_steps(self) -> Tensor:
         """A second guess at each typical step, scaled, `[k]`; 1 where the user gave `scale`.

@@ -133,6 +133,11 @@ def other_steps(task: Task) -> Tensor:
     return task._scaling.other_steps()
 
 
+def finest_steps(task: Task, x: Tensor) -> Tensor:
+    """The shortest step from `x` `[k]` that matters in each variable, `[k]`."""
+    return task._scaling.finest_steps(task._origin + x)
+
+
 def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
     """`task` as seen from another `origin` `[k]`, with a budget and a history of its own."""
     view = copy.copy(task)

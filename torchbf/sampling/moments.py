@@ -18,8 +18,10 @@ def mean_and_variance(values: Tensor) -> tuple[float, float, int]:
 
 def mean_and_stderr(values: Tensor) -> tuple[float, float]:
     """Mean of the finite entries of `[n]`, and its standard error."""
-    mean, variance, count = mean_and_variance(values)
-    return mean, math.sqrt(variance / max(count, 1))
+    # The squares of values near the largest float overflow. Scaling by a power of two is exact.
+    unit = 2.0**600 if (values.abs() > 2.0**480).any() else 1.0
+    mean, variance, count = mean_and_variance(values / unit)
+    return unit * mean, unit * math.sqrt(variance / max(count, 1))
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,19 @@ class Sampler:
     def __init__(self, task: Task, use_low: bool) -> None:
         self._task, self._use_low = task, use_low
         self._sites: dict[bytes, Site] = {}
+        self._exact = False
+
+    def tell_all_points_apart(self) -> None:
+        """Let only equal points share a site from now on: a typical step may be far too long."""
+        if not self._exact:
+            self._exact = True
+            self._sites = {self._key(site.x): site for site in self._sites.values()}
+
+    def _key(self, x: Tensor) -> bytes:
+        return ((x if self._exact else (x / SAME_POINT).round()) + 0.0).numpy().tobytes()
 
     def site(self, x: Tensor) -> Site:
-        key = ((x / SAME_POINT).round() + 0.0).numpy().tobytes()
+        key = self._key(x)
         if key not in self._sites:
             self._sites[key] = Site(x.clone())
         return self._sites[key]

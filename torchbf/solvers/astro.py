@@ -9,11 +9,13 @@ from torch import Tensor
 from .. import checks
 from ..result import Diagnostic, Status
 from ..sampling.adaptive import Precision
+from ..sampling.extremes import HUGE
 from ..sampling.moments import mean_and_variance
 from ..sampling.sampler import Sampler
 from ..sampling.site import top_up
 from ..solver import Asking, Solver, Stop, Task
 from ..trust_region.design import Design, coordinate_design, reusing_design
+from ..trust_region.ladder import ladder
 from ..trust_region.limits import UNBOUNDED_RADIUS, check_variables, min_radius
 from ..trust_region.model import Quadratic, interpolate
 from ..trust_region.step import best_point
@@ -26,8 +28,15 @@ TOLERANCE_WITHOUT_CRN = 3.0
 NOISE_FLOOR = 0.1
 # One design holds 2d points of d numbers each, and every point is kept.
 MAX_VARIABLES = 1000
+# A rise of so many times the objective's size and spread is a penalty, which no quadratic fits.
+PENALTY = 1e9
+# A gain below this share of the objective may be the simulator's own rounding.
+ROUNDING = 1e-13
 
-ROUNDED_AWAY = Stop(Status.CONVERGED, "the trust region has shrunk to rounding error")
+ROUNDED_AWAY = Stop(
+    Status.CONVERGED,
+    "the trust region has shrunk to rounding error, and no step along an axis does better",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +92,7 @@ class Search:
         self.radius = self._first_radius = min(settings.initial_radius, self.max_radius)
         self.iteration = 1
         self.spread = self._noise = 0.0
+        self._unit = 1.0
 
     def start(self) -> Asking[None]:
         """Measure the noise at `x0`. The driver ends the run if `x0` never works."""
@@ -93,10 +103,51 @@ class Search:
             )
         self._noise = math.sqrt(mean_and_variance(centre.high)[1])
 
+    def goes_on(self) -> Asking[bool]:
+        """Whether to iterate again: the radius allows it, or a wider look finds a better point."""
+        if self.radius > self.min_radius:
+            return True
+        self.sampler.tell_all_points_apart()
+        longest = 0.0
+        for axis in range(self.task.dim):
+            if (better := (yield from self._better_along(axis))) is not None:
+                longest = max(longest, float((better - self.centre.x).abs().max()))
+                self.move_to(better)
+                self.restart(longest)
+                self.end_iteration(step="high")
+        return longest > 0
+
+    def _better_along(self, axis: int) -> Asking[Tensor | None]:
+        """The best point `[k]` of a ladder along `axis`, if it beats the centre."""
+        points = ladder(self.task, self.centre.x, axis)
+        mean, variance, _ = mean_and_variance(self.centre.high)
+        rounding = max(self.task.precision, ROUNDING) * abs(mean)
+        # Where the centre shows no noise, one replication picks the point that gets the rest.
+        for count in (self.settings.min_samples if variance else 1, self.settings.min_samples):
+            if not len(points):
+                break
+            fixed = Precision(math.inf, count, allowance=0.0)
+            changes = yield from self.sampler.high_changes(self.centre, points, fixed)
+            change, best = changes.nan_to_num(math.inf).min(dim=0)
+            points = points[best][None] if change < -rounding else points[:0]
+        return points[0] if len(points) else None
+
+    def restart(self, length: float) -> None:
+        """Measure the objective afresh, at the scale of a step of `length` that has paid."""
+        self._unit = max(length, 2 * min_radius(self.task, self.centre.x, length))
+        self.radius = self._first_radius = self._unit
+        widest = float((self.task.upper - self.task.lower).max())
+        self.max_radius = min(widest, UNBOUNDED_RADIUS * self.radius)
+        variance = mean_and_variance(self.centre.high)[1]
+        self.spread, self._noise = 0.0, math.sqrt(variance) if variance > 0 else 0.0
+
     def high_changes(self, points: Tensor, precision: Precision) -> Asking[Tensor]:
         """High-fidelity changes `[p]` from the centre to `points`. The first ones set `spread`."""
         changes = yield from self.sampler.high_changes(self.centre, points, precision)
-        rounding = self.task.precision * abs(float(self.centre.high.nanmean()))
+        size = abs(float(self.centre.high.nanmean()))
+        if usual := max(size, self.spread, self._noise):
+            changes = changes.where(changes < PENALTY * usual, math.nan)
+        rounding = self.task.precision * size
         if (
             len(points) >= 2 * self.task.dim
             and not self._noise
@@ -110,7 +161,7 @@ class Search:
 
     @property
     def min_radius(self) -> float:
-        return min_radius(self.task, self.centre.x)
+        return min_radius(self.task, self.centre.x, self._unit)
 
     def precision(self, radius: float, points: int) -> Precision:
         """The sampling rule, variance <= κ²Δ⁴/λ, for a step that evaluates so many `points`."""
@@ -152,7 +203,8 @@ class Search:
     def succeeds(self, model: Quadratic, candidate: Tensor, change: float) -> bool:
         """The acceptance test: enough of the predicted decrease, from a steep enough model."""
         predicted = -model(candidate - self.centre.x)
-        steep = self.settings.mu * float(model.gradient.norm()) >= self.radius * self.spread
+        slope = float(model.gradient.norm()) * self._unit
+        steep = self.settings.mu * slope >= self.radius / self._unit * self.spread
         return predicted > 0 and -change >= self.settings.eta * predicted and steep
 
     def resized(self, radius: float, success: bool) -> float:
@@ -165,6 +217,8 @@ class Search:
     def end_iteration(self, **diagnostics: Diagnostic) -> None:
         """Recommend the incumbent."""
         estimate = self.centre.estimate()
+        if (self.centre.high.abs() > HUGE).any():  # A mean of compressed values is no estimate.
+            estimate = estimate._replace(mean=math.nan, variance=math.nan)
         self.task.recommend(
             self.centre.x,
             estimate.mean,

@@ -6,6 +6,8 @@ from typing import ClassVar
 import torch
 
 from .. import checks
+from ..result import Diagnostic
+from ..sampling.extremes import compressing
 from ..solver import Asking, Stop, Task
 from .astro import ROUNDED_AWAY, AstroSettings, Search
 from .astro_df import high_fidelity_step
@@ -42,9 +44,12 @@ class AstroBFDF(AstroSettings):
         checks.positive("sufficient_reduction", self.sufficient_reduction)
 
     def solve(self, task: Task) -> Asking[Stop]:
+        return compressing(self._iterate(task))
+
+    def _iterate(self, task: Task) -> Asking[Stop]:
         search = _BiFidelitySearch(self, task)
         yield from search.start()
-        while search.radius > search.min_radius:
+        while (yield from search.goes_on()):
             if task.low_cost is None:
                 moved = yield from high_fidelity_step(search, most_reused=task.dim)
                 step = "high" if moved else "none"
@@ -53,12 +58,7 @@ class AstroBFDF(AstroSettings):
             else:
                 step = yield from search.outer_step()
             search.low_radius = min(search.low_radius, search.radius)
-            search.end_iteration(
-                low_radius=search.low_radius,
-                correlation=search.correlation,
-                samples_low=len(search.centre.low),
-                step=step,
-            )
+            search.end_iteration(step=step)
         return ROUNDED_AWAY
 
 
@@ -71,6 +71,18 @@ class _BiFidelitySearch(Search):
         super().__init__(settings, task, use_low=True)
         self.low_radius = self.radius
         self.correlation = 0.0 if task.low_cost is None else settings.initial_correlation
+
+    def restart(self, length: float) -> None:
+        super().restart(length)
+        self.low_radius = self.radius
+
+    def end_iteration(self, **diagnostics: Diagnostic) -> None:
+        super().end_iteration(
+            low_radius=self.low_radius,
+            correlation=self.correlation,
+            samples_low=len(self.centre.low),
+            **diagnostics,
+        )
 
     def inner_loop(self) -> Asking[bool]:
         """Try low-fidelity steps until one succeeds or the correlation constant runs out."""
@@ -126,7 +138,7 @@ class _BiFidelitySearch(Search):
 
     def _sufficient(self, change: float, predicted: float) -> bool:
         """The sufficient-reduction test, which a nearly flat low fidelity cannot pass cheaply."""
-        least = self.settings.sufficient_reduction * self.spread * self.radius**2
+        least = self.settings.sufficient_reduction * self.spread * (self.radius / self._unit) ** 2
         return predicted > 0 and -change >= self.settings.eta * max(least, predicted)
 
     def _update_correlation(self, success: bool) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ..sampling.extremes import compressing
 from ..solver import Asking, Stop, Task
 from .astro import ROUNDED_AWAY, AstroSettings, Search
 
@@ -14,9 +15,12 @@ class AstroDF(AstroSettings):
     name: ClassVar[str] = "astro-df"
 
     def solve(self, task: Task) -> Asking[Stop]:
+        return compressing(self._iterate(task))
+
+    def _iterate(self, task: Task) -> Asking[Stop]:
         search = Search(self, task, use_low=False)
         yield from search.start()
-        while search.radius > search.min_radius:
+        while (yield from search.goes_on()):
             moved = yield from high_fidelity_step(search, most_reused=1)
             search.end_iteration(step="high" if moved else "none")
         return ROUNDED_AWAY

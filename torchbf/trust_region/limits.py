@@ -22,6 +22,9 @@ def check_variables(task: Task, method: str, most: int) -> None:
         )
 
 
-def min_radius(task: Task, centre: Tensor) -> float:
-    """Below this, design points differ from `centre` by little more than rounding."""
-    return max(16 * task.resolution(centre), SMALLEST_RADIUS)
+def min_radius(task: Task, centre: Tensor, unit: float = 1.0) -> float:
+    """Below this, design points differ from `centre` by little more than rounding.
+
+    `unit` is the length of a typical step, where that has proved not to be 1.
+    """
+    return max(16 * task.resolution(centre), SMALLEST_RADIUS * unit)

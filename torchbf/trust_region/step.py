@@ -40,7 +40,7 @@ def best_step(
     is the best of those searched, and no worse than the Cauchy step.
     """
     gradient, hessian = model.gradient * radius, model.hessian * radius**2
-    size = max(float(gradient.abs().max()), float(hessian.abs().max()))
+    size = float(torch.maximum(gradient.abs().max(), hessian.abs().max()))
     if not 0 < size < math.inf:
         return torch.zeros_like(gradient)
     unit = _Subproblem(Quadratic(gradient / size, hessian / size), lower / radius, upper / radius)
