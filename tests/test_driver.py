@@ -123,7 +123,7 @@ def test_a_solver_cannot_overspend_or_leave_the_box():
             yield torchbf.Query("high", task.x0[None] + 100, 40)
 
     result = torchbf.minimize(bowl(), 100, method=Script(greedy))
-    assert (result.status, result.x.tolist()) == ("budget", [1, 1])
+    assert (result.status, result.history[1].x.tolist()) == ("budget", [1, 1])
     assert 80 <= result.cost <= 100
 
 

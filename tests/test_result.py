@@ -26,13 +26,14 @@ def test_a_saved_result_loads_whole(result, tmp_path):
 
 def test_the_sample_of_version_1_opens_whole(tmp_path):
     torchbf.Result.load(SAMPLE).save(tmp_path / "again.json")
-    expected = json.loads(SAMPLE.read_text()) | {"version": 2, "failures": {}}
+    expected = json.loads(SAMPLE.read_text()) | {"version": 2, "failures": {}, "failure_rate": None}
     assert json.loads((tmp_path / "again.json").read_text()) == expected
 
 
 def test_the_sample_of_version_2_opens_whole(tmp_path):
     loaded = torchbf.Result.load(sample := SAMPLE.with_name("result-v2.json"))
     assert sum(loaded.failures.values()) == loaded.n_failed > 0
+    assert 0 < loaded.failure_rate < 1
     loaded.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import Script, Spy, bowl, height, high, tensor
+from helpers import Script, Spy, bowl, height, high, path_of, tensor
 from scipy import stats
 
 import torchbf
@@ -46,9 +46,60 @@ def test_a_gain_is_positive_when_maximising():
     assert [result.fun, result.gain] == pytest.approx([7, 0.41], abs=0.05)
 
 
-def test_the_summary_warns_of_a_point_that_is_worse_than_x0():
-    result = torchbf.minimize(bowl(), 200, method=jumping_to(1, 1), seed=0)
-    assert "over x0: a loss, so keep x0" in str(result)
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("crn", [True, False])
+def test_a_point_that_is_clearly_worse_gives_way_to_x0(crn, sign):
+    spy = Spy(bowl(high=lambda x, xi: sign * high(x, xi), crn=crn, maximize=sign < 0))
+    seen = []
+    result = torchbf.minimize(
+        spy.problem, 200, method=jumping_to(1, 1), seed=0, callback=seen.append
+    )
+    at_x0 = spy.calls[-1][3][12:].numpy()
+    *_, rejected, last = result.history
+    assert result.x.tolist() == last.x.tolist() == seen[-1].x.tolist() == [0.8, 0.7]
+    assert rejected.x.tolist() == pytest.approx([1, 0.9])
+    assert [result.fun, result.stderr] == pytest.approx([at_x0.mean(), stats.sem(at_x0)])
+    assert (last.fun, last.stderr, last.cost) == (result.fun, result.stderr, result.cost)
+    assert (result.gain, result.gain_stderr, result.improved) == (0, 0, False)
+    assert "was worse than x0 by 0.4" in result.message
+    assert len(seen) == result.nit
+
+
+def test_a_point_that_always_fails_gives_way_to_x0():
+    problem = bowl(high=lambda x, xi: high(x, xi).where(x[:, 0] > 0.5, torch.nan))
+    result = torchbf.minimize(problem, 200, method=jumping_to(-2.5, -2), seed=0)
+    assert (result.x.tolist(), result.failure_rate) == ([0.8, 0.7], 0)
+    assert "failed in all 12 fresh replications, so x is x0" in result.message
+
+
+def test_a_run_that_gave_way_to_x0_resumes_and_goes_on_with_a_larger_budget(tmp_path):
+    def steps(task):
+        for number in range(100):
+            yield torchbf.Query("high", task.x0[None], 50, 50 * number)
+            task.recommend(tensor([1, 1] if number < 4 else [-2.5, -2]), radius=1.0)
+
+    def run(budget):
+        spy, path = Spy(bowl()), tmp_path / "run"
+        result = torchbf.minimize(spy.problem, budget, method=Script(steps), checkpoint=path)
+        return (result.x.tolist(), str(result), path_of(result)), spy.rows("high")
+
+    first, _ = run(200)
+    assert first[0] == [0.8, 0.7]
+    assert run(200) == (first, 0)
+    longer, _ = run(400)
+    assert longer[0] == pytest.approx([0.3, 0.3])
+    assert [x for _, x in longer[2]].count([0.8, 0.7]) == 1
+    assert run(400) == (longer, 0)
+
+
+def test_the_failure_rate_is_that_of_the_fresh_replications_at_x():
+    spy = Spy(bowl(high=lambda x, xi: high(x, xi).where(xi[:, 1] < x[:, 0], torch.nan)))
+    result = torchbf.minimize(spy.problem, 2000, method=jumping_to(-2.5, -2), seed=0)
+    share = int((spy.calls[-1][2][:75, 1] >= 0.3).sum()) / 75
+    assert result.failure_rate == pytest.approx(share)
+    assert f"{100 * share:.3g}% of the replications at x failed" in str(result)
+    sound = torchbf.minimize(bowl(), 200, method=jumping_to(-2.5, -2), seed=0)
+    assert (sound.failure_rate, "failed" in str(sound)) == (0, False)
 
 
 def test_rare_events_do_not_give_a_standard_error_of_zero():
@@ -61,6 +112,7 @@ def test_without_validation_the_search_gets_the_whole_budget():
     result = torchbf.minimize(bowl(), 200, method=jumping_to(-1, 0), validation=0)
     assert (result.fun, result.nit, result.improved) == (-99, 4, None)
     assert math.isnan(result.gain)
+    assert math.isnan(result.failure_rate)
 
 
 @pytest.mark.parametrize("share", [-0.1, 1, "5%", None])

@@ -158,14 +158,19 @@ class Optimizer:
 
     def result(self) -> Result:
         """The result so far; final once `done`."""
-        history, budget = self._history.copies(), self._budget
+        history, budget = self._history.copies() + self._return_to_start(), self._budget
         last = history[-1]
         final = Validation(last.fun, self._history.stderr_at_latest(last.fun, last.stderr))
         if self._validation is not None:
             final = self._validation._replace(fun=self._sign * self._validation.fun)
         return Result(
             x=last.x.clone(),
-            **final._asdict(),
+            fun=final.fun,
+            stderr=final.stderr,
+            gain=final.gain,
+            gain_stderr=final.gain_stderr,
+            improved=final.improved,
+            failure_rate=final.failure_rate,
             **self._ending()._asdict(),
             cost=budget.spent,
             n_high=budget.n_high,
@@ -221,7 +226,7 @@ class Optimizer:
             self._failures.include(reported, count_failed(answer))
             with blaming(f"the method {self._solver.name}, not from the simulator"):
                 self._accept(answer, precision)
-            fresh = self._fresh_records()
+            fresh = self._fresh_records() + self._return_to_start()
         if self._callback is not None and _asks_to_stop(self._callback, fresh):
             self.stop("the callback asked to stop")
 
@@ -312,6 +317,15 @@ class Optimizer:
                 self._checkpoint.add_records(fresh)
         return fresh
 
+    def _return_to_start(self) -> list[Record]:
+        """A last record at `x0`, if validation rejected the search's point.
+
+        It stays out of the checkpoint, since a larger budget takes the search on from that point.
+        """
+        if (final := self._validation) is None or not final.rejection:
+            return []
+        return [self._history.back_at_start(final.fun, final.stderr)]
+
     def _replay(self, checkpoint: Checkpoint) -> None:
         """Answer from the checkpoint for as long as it holds what the solver asks for."""
         while (payment := checkpoint.next_payment()) is not None:
@@ -350,6 +364,9 @@ class Optimizer:
             how = "failed" if self._failures.first else "gave NaN or an infinity"
             where = f"in all {self._budget.n_high} replications at or around x0"
             return Stop(Status.FAILED, f"high {how} {where}; {why}")
+        if self._validation is not None and (rejection := self._validation.rejection):
+            message = f"{self._stop.message}; the search's last point {rejection}, so x is x0"
+            return Stop(self._stop.status, message)
         return self._stop
 
 

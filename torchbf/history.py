@@ -37,6 +37,15 @@ class History:
         )
         self.records.append(Record(record | diagnostics))
 
+    def back_at_start(self, fun: float, stderr: float) -> Record:
+        """A record of `x0` as of now, with the last one's keys. Its diagnostics are NaN."""
+        record = Record(dict.fromkeys(self.records[-1], torch.nan))
+        if "start" in record:
+            record["start"] = 0
+        x0 = self.records[0].x.clone()
+        record.update(cost=self._budget.spent, x=x0, fun=self._sign * fun, stderr=stderr)
+        return record
+
     def stderr_at_latest(self, fun: float, stderr: float) -> float:
         """A solver's `stderr` for the last recommendation; not 0 once noise has been seen."""
         # A solver's estimate carries the rounding of the other values that went into it.

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT_VERSION = 2
+# A loss of more than so many standard errors is taken to be real.
+CLEAR_LOSS = 3
 
 Diagnostic: TypeAlias = float | int | str
 
@@ -53,7 +55,8 @@ class Result:
     """The outcome of a run.
 
     Attributes:
-        x: The recommended point, `[d]`, float64 on the CPU.
+        x: The recommended point, `[d]`, float64 on the CPU. It is `x0` if validation showed the
+            search's last point to be clearly worse.
         fun: The estimated mean there; NaN if there is no estimate.
         stderr: The standard error of `fun`.
         cost: What was spent: `n_high * high_cost + n_low * low_cost`.
@@ -73,6 +76,8 @@ class Result:
         improved: Whether the gain is more than noise, by a one-sided t test at 2.5%; None
             without validation.
         failures: How many replications failed of each cause, commonest first.
+        failure_rate: The share of the validation's replications at `x` that failed; NaN without
+            validation.
     """
 
     x: Tensor
@@ -94,16 +99,19 @@ class Result:
     gain_stderr: float = math.nan
     improved: bool | None = None
     failures: dict[str, int] = field(default_factory=dict)
+    failure_rate: float = math.nan
 
     def __repr__(self) -> str:
         shown = [f"{value:.6g}" for value in self.x.tolist()]
         if len(shown) > 8:
             shown[6:-1] = [f"... {len(shown) - 7} more ..."]
         failed = f", {self.n_failed} failed" if self.n_failed else ""
+        rate = self.failure_rate
+        fails = f"; {100 * rate:.3g}% of the replications at x failed" * (rate > 0)
         lines = [
             f"{self.method}{f' on {self.problem}' if self.problem else ''}, seed {self.seed}",
             f"  x       [{', '.join(shown)}]",
-            f"  fun     {with_error(self.fun, self.stderr)}",
+            f"  fun     {with_error(self.fun, self.stderr)}{fails}",
             f"  gain    {self._gain_in_words()}",
             f"  cost    {self.cost:.10g} of {self.budget:.10g} "
             f"({self.n_high} high, {self.n_low} low{failed}) in {self.nit} iterations",
@@ -118,7 +126,7 @@ class Result:
         if self.gain == self.gain_stderr == 0:
             return "none over x0"
         verdict = "more than noise" if self.improved else "not shown to be more than noise"
-        if self.gain < -3 * self.gain_stderr:
+        if self.gain < -CLEAR_LOSS * self.gain_stderr:
             verdict = "a loss, so keep x0"
         return f"{with_error(self.gain, self.gain_stderr)} over x0: {verdict}"
 
