@@ -1,5 +1,6 @@
 """Measuring one run: its time in and outside the simulator, its calls and its memory."""
 
+import math
 import resource
 import time
 from contextlib import closing
@@ -14,20 +15,26 @@ from torchbf.processes import Workers
 
 
 class Meter:
-    """Wraps a problem's simulators, to count and time their calls. Each lasts `delay` or more."""
+    """Wraps a problem's simulators, to count and time their calls.
 
-    def __init__(self, problem: Benchmark, delay: float = 0.0) -> None:
-        self.calls, self.seconds, self._delay = 0, 0.0, delay
+    The simulator runs `width` rows in the time of one, so a call takes ⌈rows / width⌉ `units` of
+    time. Each unit lasts `delay` seconds or more.
+    """
+
+    def __init__(self, problem: Benchmark, delay: float = 0.0, width: int = 1) -> None:
+        self.calls, self.units, self.seconds = 0, 0, 0.0
+        self._delay, self._width = delay, width
         names = [name for name in ("high", "low", "both") if getattr(problem, name)]
         self.problem = problem.replace(**{n: self._wrap(getattr(problem, n)) for n in names})
 
     def _wrap(self, simulator: Any) -> Any:
         def metered(x: Tensor, xi: Any) -> Any:
-            started = time.perf_counter()
+            started, units = time.perf_counter(), math.ceil(len(x) / self._width)
             output = simulator(x, xi)
             if self._delay:
-                time.sleep(max(0.0, started + self._delay - time.perf_counter()))
+                time.sleep(max(0.0, started + units * self._delay - time.perf_counter()))
             self.calls += 1
+            self.units += units
             self.seconds += time.perf_counter() - started
             return output
 
@@ -40,6 +47,7 @@ class Measurement(NamedTuple):
     wall: float
     outside: float
     calls: int
+    units: int
     peak: float
     added: float
     gap: float
@@ -48,16 +56,26 @@ class Measurement(NamedTuple):
     def __str__(self) -> str:
         return (
             f"{self.wall:.2f} s, {self.outside:.2f} s outside the simulator, {self.calls} calls, "
+            f"{self.units} units of time, "
             f"peak {self.peak:.0f} MB ({self.added:.0f} added), gap {self.gap:.2g}, "
             f"{self.result.n_high + self.result.n_low} replications, status {self.result.status}"
         )
 
 
 def measure(
-    problem: Benchmark, budget: float, delay: float = 0.0, limit: float = 1e9, **options: Any
+    problem: Benchmark,
+    budget: float,
+    delay: float = 0.0,
+    limit: float = 1e9,
+    width: int | None = None,
+    **options: Any,
 ) -> Measurement:
-    """Run here, for at most about `limit` seconds. `options` are those of `minimize`."""
-    meter, before, started = Meter(problem, delay), _peak_megabytes(), time.perf_counter()
+    """Run here, for at most about `limit` seconds. `options` are those of `minimize`.
+
+    The simulator's `width` is the run's `batch`, unless it is given.
+    """
+    meter = Meter(problem, delay, width or options.get("batch", 1))
+    before, started = _peak_megabytes(), time.perf_counter()
     optimizer = torchbf.Optimizer(meter.problem, budget, **options)
     while not optimizer.done and time.perf_counter() - started < limit:
         optimizer.step()
@@ -67,7 +85,8 @@ def measure(
     assert problem.optimum is not None
     end, start = problem.true_mean(torch.stack([result.x, problem.x0])) - problem.optimum
     gap = float(end / start)
-    return Measurement(wall, wall - meter.seconds, meter.calls, peak, peak - before, gap, result)
+    outside = wall - meter.seconds
+    return Measurement(wall, outside, meter.calls, meter.units, peak, peak - before, gap, result)
 
 
 def measure_apart(problem: Benchmark, budget: float, **options: Any) -> Measurement:

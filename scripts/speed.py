@@ -20,6 +20,7 @@ from torchbf import Benchmark, problems
 
 DEFAULT = "astro-bfdf-plus"
 GPU_CALL, ROW = 0.005, 0.02  # Seconds.
+GPU_WIDTH = 1024  # The rows that run in the time of one.
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -90,7 +91,7 @@ def variables(lab: Lab) -> None:
 
 
 def wide_calls(lab: Lab) -> None:
-    """At 5 ms a call. The wide runs' budget doubles until they match the narrow ones' gap."""
+    """At 5 ms for up to 1024 rows. The wide runs' budget doubles until their gap is as small."""
     chosen = [
         problems.get("wedge", low="good"),
         problems.get("branin", crn=False),
@@ -100,34 +101,43 @@ def wide_calls(lab: Lab) -> None:
 
     def averages(problem: Benchmark, budget: float, batch: int) -> tuple[float, float]:
         seeds = range(1 if lab.quick else 10)
-        runs = [measure(problem, budget, GPU_CALL, batch=batch, seed=seed) for seed in seeds]
+        runs = [
+            measure(problem, budget, GPU_CALL, width=GPU_WIDTH, batch=batch, seed=seed)
+            for seed in seeds
+        ]
         calls = statistics.mean(run.calls for run in runs)
+        units = statistics.mean(run.units for run in runs)
         gap = statistics.geometric_mean(max(run.gap, 1e-6) for run in runs)
         wall = statistics.mean(run.wall for run in runs)
         print(
-            f"  {batch=}, {budget=:g}: {calls:.0f} calls, {wall:.2f} s, gap {gap:.2g}", flush=True
+            f"  {batch=}, {budget=:g}: {calls:.0f} calls, {units:.0f} units of time, "
+            f"{wall:.2f} s, gap {gap:.2g}",
+            flush=True,
         )
-        return calls, gap
+        return units, gap
 
     for problem in chosen[: 1 if lab.quick else None]:
         print(problem.name)
-        calls, gap = averages(problem, 20_000, 1)
+        units, gap = averages(problem, 20_000, 1)
         for budget in (20_000 * 2**doublings for doublings in range(7)):
-            wide, wide_gap = averages(problem, budget, 1024)
+            wide, wide_gap = averages(problem, budget, GPU_WIDTH)
             if wide_gap <= gap:
-                print(f"  the same gap in {wide / calls:.2f} of the calls")
+                print(f"  the same gap in {wide / units:.2f} of the units of time")
                 break
 
 
 def shared_calls(lab: Lab) -> None:
     """Twenty runs of `compare` beside one, the calls for judging included."""
     for name in ("branin",) if lab.quick else ("branin", "inventory", "wedge"):
-        for method, batch in ((DEFAULT, 1), (DEFAULT, 1024), ("astro-bfdf", 1)):
-            one, twenty = (Meter(problems.get(name), GPU_CALL) for _ in range(2))
+        for method, batch in ((DEFAULT, 1), (DEFAULT, GPU_WIDTH), ("astro-bfdf", 1)):
+            one, twenty = (Meter(problems.get(name), GPU_CALL, GPU_WIDTH) for _ in range(2))
             for meter, runs in ((one, 1), (twenty, 20)):
                 torchbf.compare(meter.problem, method, runs=runs, batch=batch, progress=False)
-            ratio = twenty.calls / one.calls
-            print(f"{name}, {method}, {batch=}: {twenty.calls} / {one.calls} = {ratio:.2f}")
+            print(
+                f"{name}, {method}, {batch=}: "
+                f"calls {twenty.calls} / {one.calls} = {twenty.calls / one.calls:.2f}, "
+                f"units of time {twenty.units} / {one.units} = {twenty.units / one.units:.2f}"
+            )
 
 
 def two_workers(lab: Lab) -> None:
