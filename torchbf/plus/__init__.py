@@ -1,1 +1,1 @@
-"""The parts of `astro-bfdf-plus`."""
+"""The parts of the default method."""

@@ -1,108 +1,134 @@
-"""The fixed kernels whose weighted sum is the pooled model's covariance.
+"""The fixed kernels whose weighted sums are the model's covariances.
 
 Each has a prior weight, in units of the local variance of the data: what the model assumes of a
 part that the data are too few to show.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..trust_region.model import Quadratic
-from .frame import Frame
+from .observations import Observations
+from .region import Region
 
-# Of the smooth kernels, in widths of the frame.
+# Of the squared-exponential kernels, in the region's local coordinates.
 LENGTHS = (0.4, 1.0, 2.5)
 
 SIGNAL = {
     "linear": 0.3,
-    "bowl in the frame's shape": 1.0,
+    "expected curvature": 0.5,
     "separable quadratic": 0.02,
     "full quadratic": 0.1,
-    "short waves": 0.001,
-    "middle waves": 0.03,
-    "long waves": 0.5,
+    "short": 0.003,
+    "middle": 0.05,
+    "long": 0.5,
 }
-# Noise that the points of one batch share, if the simulator honours common inputs.
-SHARED_NOISE = {"offset": 1.0, "tilt": 0.01, "waves": 0.01}
-PRIVATE_NOISE = {"constant": 0.01, "growing with height": 0.001}
-# Not noise but misfit, which replications do not average away.
-MISFIT = {"far from the centre": 1e-5, "high above it": 5e-4}
-
-# Added to the weights of short and middle waves, for a wide frame in one variable.
-RIPPLES = 0.25
+# Replications do not average this away, but it is left out of predictions.
+MISFIT = {"far from the centre": 1e-4}
+PRIVATE_NOISE = {"constant": 0.1, "growing with the mean": 0.01}
+# Noise that points have in common when they share their random inputs.
+COMMON_NOISE = {"offset": 1.0, "slope": 0.03, "middle": 0.1}
+# A region a typical step wide may hold several basins. In k variables the two shorter kernels
+# then get so much more weight, divided by k², since only in few can the design afford to look.
+BASINS = 0.25
 
 SIGNALS = len(SIGNAL)
-NOISE_NAMES = [*SHARED_NOISE, *PRIVATE_NOISE]
-NOISES = slice(SIGNALS, SIGNALS + len(NOISE_NAMES))
+NOISES = slice(SIGNALS + len(MISFIT), None)
+OFFSET = NOISES.start + len(PRIVATE_NOISE)
 
 
 class Features(NamedTuple):
     """Points as the kernels see them.
 
     Attributes:
-        local: Local coordinates, `[p, k]`.
-        norms: Their squared lengths, `[p]`.
-        squares: Squared steps along the problem's own axes, in the frame's widths, `[p, k]`.
+        local: Local coordinates z, `[p, k]`.
+        norms: |z|², `[p]`.
+        bowl: z·Cz for the expected curvature C, `[p]`.
+        squares: Squared steps along the problem's own axes, in the region's widths, `[p, k]`.
     """
 
     local: Tensor
     norms: Tensor
+    bowl: Tensor
     squares: Tensor
 
 
-def describe(frame: Frame, points: Tensor) -> Features:
-    local = frame.local(points)
-    squares = ((points - frame.centre) / frame.to_steps.norm(dim=0)).square()
-    return Features(local, local.square().sum(dim=1), squares)
+class Rows(NamedTuple):
+    """Observations, their features, and how far their means are above the lowest, `[p]`."""
+
+    data: Observations
+    features: Features
+    heights: Tensor
 
 
-def prior_weights(frame: Frame) -> Tensor:
-    """The prior weight of every kernel, in the order of the tables above."""
-    # A frame that spans typical steps may hold several basins. In few variables it is cheap to
-    # look for them, and expecting short waves makes the design do so.
-    ripples = RIPPLES * (min(1.0, float(frame.widths.min())) / len(frame.widths)) ** 2
-    signal = SIGNAL | {name: SIGNAL[name] + ripples for name in ("short waves", "middle waves")}
-    tables = (signal, SHARED_NOISE, PRIVATE_NOISE, MISFIT)
-    return frame.widths.new_tensor([weight for table in tables for weight in table.values()])
+@dataclass(frozen=True, eq=False)
+class Kernels:
+    """The kernels in one region.
 
+    Attributes:
+        curvature: The shape that the local Hessian is expected to have, `[k, k]`.
+        crn: Whether there are kernels for common noise.
+    """
 
-def signal_kernels(a: Features, b: Features) -> Tensor:
-    """`[len(SIGNAL), p, q]`."""
-    inner = a.local @ b.local.T
-    closeness = inner - (a.norms[:, None] + b.norms) / 2
-    # Clamped, because subnormal numbers are slow.
-    waves = [(closeness / length**2).clamp_(-60, 0).exp_() for length in LENGTHS]
-    bowl = torch.outer(a.norms, b.norms)
-    return torch.stack([inner, bowl, a.squares @ b.squares.T, inner.square(), *waves])
+    region: Region
+    curvature: Tensor
+    crn: bool
 
+    def prior_weights(self) -> Tensor:
+        widths = self.region.widths
+        basins = BASINS * (min(1.0, float(widths.min())) / len(widths)) ** 2
+        signal = SIGNAL | {name: SIGNAL[name] + basins for name in ("short", "middle")}
+        tables = (signal, MISFIT, PRIVATE_NOISE, COMMON_NOISE if self.crn else {})
+        return widths.new_tensor([weight for table in tables for weight in table.values()])
 
-def shared_noise_kernels(signal: Tensor) -> Tensor:
-    """`[len(SHARED_NOISE), p, p]` for one replication, from the same points' `signal_kernels`."""
-    linear, middle_waves = signal[0], signal[-2]
-    return torch.stack([torch.ones_like(linear), linear, middle_waves])
+    def features(self, points: Tensor) -> Features:
+        steps = points - self.region.centre
+        local = steps @ self.region.inverse
+        bowl = (local @ self.curvature * local).sum(dim=1)
+        return Features(local, local.square().sum(dim=1), bowl, (steps / self.region.widths) ** 2)
 
+    def signal(self, a: Features, b: Features, count: int = SIGNALS) -> Tensor:
+        """`[count, p, q]`, of which the first `SIGNALS` are filled in."""
+        out = a.norms.new_empty(count, len(a.norms), len(b.norms))
+        inner = torch.mm(a.local, b.local.T, out=out[0])
+        torch.outer(a.bowl, b.bowl, out=out[1])
+        torch.mm(a.squares, b.squares.T, out=out[2])
+        torch.square(inner, out=out[3])
+        closeness = inner.sub(a.norms[:, None], alpha=0.5).sub_(b.norms, alpha=0.5)
+        rates = inner.new_tensor([[[length**-2]] for length in LENGTHS])
+        # Clamped, because subnormal numbers are slow.
+        torch.mul(closeness, rates, out=out[4:SIGNALS]).clamp_(-60, 0).exp_()
+        return out
 
-def diagonal_kernels(a: Features, heights: Tensor, sizes: Tensor) -> Tensor:
-    """The variances `[len(PRIVATE_NOISE) + len(MISFIT), p]` of means of `sizes` replications."""
-    return torch.stack([1 / sizes, heights**2 / sizes, a.norms**3, heights**3])
+    def between(self, a: Rows, b: Rows) -> Tensor:
+        """Every kernel between two sets of observations, `[kernels, p, q]`."""
+        out = self.signal(a.features, b.features, OFFSET + self.crn * len(COMMON_NOISE))
+        linear, _, _, _, short, middle, _, misfit, constant, growing, *common = out
+        same_point, overlap = (short > 1 - 1e-10).double(), a.data.overlap(b.data)
+        torch.mul(same_point, a.features.norms[:, None] ** 3, out=misfit)
+        torch.mul(same_point, overlap, out=constant)
+        torch.mul(constant, a.heights[:, None], out=growing).mul_(b.heights)
+        for kernel, shape in zip(common, (1.0, linear, middle), strict=False):
+            torch.mul(overlap, shape, out=kernel)
+        return out
 
+    def expand(self, data: Features, coefficients: Tensor, x: Tensor) -> Quadratic:
+        """The local gradient and Hessian at `x` of Σ coefficients[j, i] · signal j(·, data[i])."""
+        linear, bowl, separable, quadratic = coefficients[:4]
+        at, own_axes = self.region.local(x), self.region.axes / self.region.widths
+        hessian = (bowl @ data.bowl) * self.curvature
+        hessian += own_axes * (separable @ data.squares) @ own_axes.T
+        hessian += data.local.T * quadratic @ data.local
+        hessian *= 2
+        gradient = linear @ data.local + hessian @ at
 
-def expand(frame: Frame, data: Features, weights: Tensor, duals: Tensor, x: Tensor) -> Quadratic:
-    """The local gradient and Hessian at `x` of Σ duals[i] · signal covariance(·, data[i])."""
-    linear, bowl, separable, quadratic, *waves = weights[:SIGNALS].tolist()
-    at, eye = frame.local(x), torch.eye(len(x), dtype=x.dtype)
-    own_axes = frame.to_steps / frame.to_steps.norm(dim=0)
-    hessian = 2 * bowl * (duals @ data.norms) * eye
-    hessian += 2 * separable * own_axes * (duals @ data.squares) @ own_axes.T
-    hessian += 2 * quadratic * data.local.T * duals @ data.local
-    gradient = linear * duals @ data.local + hessian @ at
-
-    offsets = data.local - at
-    distances = offsets.square().sum(dim=1)
-    for weight, length in zip(waves, LENGTHS, strict=True):
-        pulls = weight / length**2 * duals * (-distances / (2 * length**2)).clamp(min=-60).exp()
-        gradient += pulls @ offsets
-        hessian += offsets.T * pulls @ offsets / length**2 - pulls.sum() * eye
-    return Quadratic(gradient, hessian)
+        offsets, rates = data.local - at, x.new_tensor(LENGTHS) ** -2
+        exponents = torch.outer(rates, offsets.square().sum(dim=1) / -2)
+        terms = exponents.clamp(min=-60).exp() * coefficients[4:]
+        gradient += rates @ terms @ offsets
+        hessian += offsets.T * (rates**2 @ terms) @ offsets
+        hessian.diagonal().sub_((rates @ terms).sum())
+        return Quadratic(gradient, hessian)
