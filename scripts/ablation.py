@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbf import Benchmark, Comparison, Verdict, problems
 from torchbf.plus import cliffs, exploration, paths, pooled, refinement
-from torchbf.solvers import astro_bfdf_plus as plus
+from torchbf.solvers.plus import method as plus
 
 get = problems.get
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchbf
 from torchbf import Benchmark, Result
-from torchbf.processes import Workers
+from torchbf.simulation.processes import Workers
 
 
 class Meter:

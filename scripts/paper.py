@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import torchbf
 from torchbf import AstroBFDF, AstroDF, Benchmark, Comparison, Solver, baselines, problems
 from torchbf.comparison.plots import plot_profiles
-from torchbf.plotting import BLUE, ORANGE, finish_figure
+from torchbf.results.plotting import BLUE, ORANGE, finish_figure
 
 METHODS: Methods = {
     name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag", "cobyqa", "cma")

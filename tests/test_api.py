@@ -7,7 +7,8 @@ import re
 from pathlib import Path
 
 import torchbf
-from torchbf import baselines, checks, cli, problems
+from torchbf import baselines, checks, problems
+from torchbf.cli import commands as cli
 
 ROOT = Path(__file__).parent.parent
 

@@ -4,23 +4,23 @@ import importlib
 from typing import Any
 
 from . import checks
-from .adapters.cluster import Cluster
-from .adapters.rows import rowwise
-from .adapters.space import Space
-from .checkpoint import read_checkpoint
+from .analysis.diagnosis import Diagnosis, check
+from .analysis.evaluation import Estimate, estimate_mean, evaluate
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
-from .diagnosis import Diagnosis, check
-from .driver import Optimizer
-from .evaluation import Estimate, estimate_mean, evaluate
-from .oracles import Request
-from .problem import Benchmark, Problem
-from .result import Record, Result, Status
-from .run import SimulatorError, minimize
-from .solver import Asking, Query, Solver, Stop, Task
-from .solvers.astro_bfdf import AstroBFDF
-from .solvers.astro_bfdf_plus import AstroBFDFPlus
-from .solvers.astro_df import AstroDF
+from .definition.problem import Benchmark, Problem
+from .definition.space import Space
+from .driver.checkpoint import read_checkpoint
+from .driver.minimize import SimulatorError, minimize
+from .driver.optimizer import Optimizer
+from .results.result import Record, Result, Status
+from .simulation.cluster import Cluster
+from .simulation.oracles import Request
+from .simulation.rowwise import rowwise
+from .solvers.astro.bfdf import AstroBFDF
+from .solvers.astro.df import AstroDF
+from .solvers.interface import Asking, Query, Solver, Stop, Task
+from .solvers.plus.method import AstroBFDFPlus
 
 __version__ = "0.1.0"
 

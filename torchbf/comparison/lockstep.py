@@ -11,13 +11,13 @@ from typing import Any, get_args
 
 import torch
 
-from .. import trees
-from ..calls import call
-from ..driver import Optimizer
-from ..failures import Failures, count_failed, notes
-from ..oracles import Request, is_out_of_memory, read_output
-from ..problem import Fidelity, Problem
-from ..result import Status
+from ..definition.problem import Fidelity, Problem
+from ..driver.optimizer import Optimizer
+from ..results.failures import Failures, count_failed, notes
+from ..results.result import Status
+from ..simulation import trees
+from ..simulation.calls import call
+from ..simulation.oracles import Request, is_out_of_memory, read_output
 from .runs import CRASHED, TIMED_OUT, Job, Run
 
 

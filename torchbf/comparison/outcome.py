@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
-from .. import checks, storage
-from ..failures import Failures, commonest
-from ..result import printable
+from .. import checks
+from ..results import storage
+from ..results.failures import Failures, commonest
+from ..results.result import printable
 from .answers import ANSWER_COLUMNS, in_words
 from .runs import CRASHED, TIMED_OUT, Run
 from .statistics import Array, Band, bootstrap, first_reached, in_force, t_interval

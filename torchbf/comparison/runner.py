@@ -9,16 +9,17 @@ from typing import TypeAlias
 
 import torch
 
-from .. import checks, sizes
-from ..failures import Failures
-from ..identity import describe_problem, describe_solver
-from ..loading import built_in
-from ..problem import Benchmark, Problem, check_problem
-from ..processes import check_executor
-from ..registry import resolve_method
-from ..run import progress_bar
-from ..solver import Solver
-from ..storage import PathLike
+from .. import checks
+from ..definition import sizes
+from ..definition.loading import built_in
+from ..definition.problem import Benchmark, Problem, check_problem
+from ..driver.identity import describe_problem, describe_solver
+from ..driver.minimize import progress_bar
+from ..results.failures import Failures
+from ..results.storage import PathLike
+from ..simulation.processes import check_executor
+from ..solvers.interface import Solver
+from ..solvers.registry import resolve_method
 from .lockstep import run_together
 from .outcome import Comparison, Yardstick
 from .runs import Job, Protocol, Run

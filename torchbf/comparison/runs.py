@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import storage
-from ..driver import Optimizer
-from ..failures import Failures
-from ..grid import ROWS_PER_CALL, Grid
-from ..problem import Benchmark, Problem
-from ..result import Record, Result, Status, from_stored
-from ..solver import Solver
+from ..definition.problem import Benchmark, Problem
+from ..driver.optimizer import Optimizer
+from ..results import storage
+from ..results.failures import Failures
+from ..results.result import Record, Result, Status, from_stored
+from ..simulation.grid import ROWS_PER_CALL, Grid
+from ..solvers.interface import Solver
 
 CRASHED, TIMED_OUT = "crashed", "timed out"
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .. import storage
-from ..grid import Grid
-from ..identity import differences, digest
-from ..problem import Fidelity, Problem
+from ..definition.problem import Fidelity, Problem
+from ..driver.identity import differences, digest
+from ..results import storage
+from ..simulation.grid import Grid
 from .runs import Job, Run
 
 NOTE_VERSION = 1

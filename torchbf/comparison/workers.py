@@ -7,8 +7,8 @@ from concurrent.futures import Executor, Future, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing
 
-from ..adapters.cluster import lost_by_ray
-from ..processes import WorkerDied, Workers, submitting
+from ..simulation.cluster import lost_by_ray
+from ..simulation.processes import WorkerDied, Workers, submitting
 from .lockstep import run_together
 from .runs import CRASHED, TIMED_OUT, Job, Run
 

@@ -1,1 +1,1 @@
-"""One file for each method."""
+"""The interface of a solver, and torchbf's own methods."""

@@ -1,1 +1,0 @@
-"""Simulators that are not batched tensor functions, or that others wrote."""

@@ -1,0 +1,1 @@
+"""Looking at a problem outside a run: `check`, `evaluate` and `estimate_mean`."""

@@ -1,0 +1,196 @@
+"""`check`: is this simulator well formed, and is its cheap companion worth having?"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..definition.budget import Budget
+from ..definition.problem import Fidelity, Problem, check_problem
+from ..definition.scaling import Scaling
+from ..results.failures import Failures, commonest
+from ..results.result import printable
+from ..simulation.grid import Grid
+from ..simulation.streams import Purpose, make_generator, resolve_seed
+
+POINTS = 10
+# Rows that are simulated twice more, to see whether they repeat.
+REPEATED = 5
+MIN_INPUTS = 3
+# More inputs for each point would not change a verdict, so a larger budget is left unspent.
+MAX_INPUTS = 100_000
+
+
+class Finding(NamedTuple):
+    """What was measured about a topic, a one-word verdict, and what to do about it."""
+
+    topic: str
+    verdict: str
+    detail: str
+    advice: str
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The findings of `check` by topic, and what they cost."""
+
+    findings: dict[str, Finding]
+    cost: float
+    seed: int
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{f.topic}: {f.verdict}. {f.detail}\n    {f.advice}" for f in self.findings.values()
+        ]
+        return printable(
+            "\n".join([*lines, f"This check cost {self.cost:g}, with seed {self.seed}."])
+        )
+
+
+def check(problem: Problem, budget: float | None = None, seed: int | None = None) -> Diagnosis:
+    """Simulate ten points within a typical step of `x0`, and say what that shows.
+
+    Args:
+        budget: The most to spend. By default, that of 90 replications of each fidelity.
+    """
+    check_problem(problem)
+    seed = resolve_seed(seed)
+    pair_cost = problem.high_cost + (problem.low_cost if problem.low and problem.low_cost else 0)
+    pairs = 90 if budget is None else math.floor(checks.positive("budget", budget) / pair_cost)
+    if (inputs := (pairs - 2 * REPEATED) // POINTS) < MIN_INPUTS:
+        least = (MIN_INPUTS * POINTS + 2 * REPEATED) * pair_cost
+        raise ValueError(f"budget is too small for a check; give at least {math.ceil(least)}")
+    bench = _Bench(problem, min(inputs, MAX_INPUTS), seed)
+    high, high_seconds, purity = bench.examine("high")
+    findings = [purity, _common_inputs(high, problem.crn)]
+    if problem.low is not None and problem.low_cost is not None:
+        low, low_seconds, purity = bench.examine("low")
+        ratio = problem.low_cost / problem.high_cost
+        findings += [purity, _timing(low_seconds / high_seconds, ratio), _worth(high, low, ratio)]
+    return Diagnosis({finding.topic: finding for finding in findings}, bench.budget.spent, seed)
+
+
+class _Bench:
+    """A grid of points and common inputs."""
+
+    def __init__(self, problem: Problem, inputs: int, seed: int) -> None:
+        self._inputs = inputs
+        self.budget = Budget(math.inf, problem.high_cost, problem.low_cost)
+        scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
+        lower, upper = scaling.lower.clamp(min=-1), scaling.upper.clamp(max=1)
+        shares = lower.new_empty(POINTS, len(lower)).uniform_(generator=generator)
+        points = scaling.to_user(torch.lerp(lower, upper, shares)).double()
+        self._grid = Grid(problem, points, inputs, seed)
+
+    def examine(self, fidelity: Fidelity) -> tuple[Tensor, float, Finding]:
+        """The grid's values `[points, inputs]`, their seconds, and whether rows are pure."""
+        some = np.linspace(POINTS * self._inputs - 2, 0, REPEATED).astype(np.int64)
+        first = self._simulate(fidelity, some)  # Before the clock starts, as a warm-up.
+        self._grid.failures = failures = Failures()
+        started = time.perf_counter()
+        grid = self._simulate(fidelity, np.arange(POINTS * self._inputs))
+        seconds = time.perf_counter() - started
+        self._grid.failures = Failures()
+        again = self._simulate(fidelity, some)
+        finding = _purity(fidelity, grid, first, again, grid[some])
+        return grid.view(POINTS, -1), seconds, _with_failures(finding, failures, len(grid))
+
+    def _simulate(self, fidelity: Fidelity, cells: np.ndarray) -> Tensor:
+        values = self._grid.simulate(fidelity, cells)
+        self.budget.charge(fidelity, values)
+        return values
+
+
+def _purity(name: str, grid: Tensor, first: Tensor, again: Tensor, among_others: Tensor) -> Finding:
+    # Batched arithmetic may round differently, which is no fault.
+    tolerance = 1e-3 * math.sqrt(_mean_square(grid - grid.nanmean()))
+
+    def same(a: Tensor, b: Tensor) -> bool:
+        return torch.allclose(a, b, rtol=1e-12, atol=tolerance, equal_nan=True)
+
+    if not same(first, again):
+        advice = "Draw all its randomness from xi, so that noise can cancel and runs can repeat."
+        return Finding(name, "unrepeatable", "The same call gave other values.", advice)
+    if not same(first, among_others):
+        advice = "Look for a mean over the batch, or one generator for all rows. Fix this first."
+        return Finding(name, "entangled", "A row's value depends on the other rows.", advice)
+    return Finding(name, "pure", "Each row depends on its own x and xi alone.", "Nothing to do.")
+
+
+def _with_failures(purity: Finding, failures: Failures, rows: int) -> Finding:
+    """Add the causes of any failures to a finding, which they replace if most `rows` failed."""
+    if not (failed := failures.counts.total()):
+        return purity
+    detail = f"{failed} of {rows} rows failed: {commonest(failures.counts)}."
+    if 2 * failed <= rows:
+        return purity._replace(detail=f"{purity.detail} {detail}")
+    advice = "Move x0 or the bounds to where it works."
+    if failures.first:
+        advice = f"Mend the cause. The first exception was:\n{failures.first}"
+    return Finding(purity.topic, "failing", detail, advice)
+
+
+def _common_inputs(high: Tensor, declared: bool) -> Finding:
+    topic, noise = "common inputs", _mean_square(high - high.nanmean(dim=1, keepdim=True))
+    if noise <= 1e-24 * _mean_square(high):
+        return Finding(topic, "noiseless", "No noise was seen.", "If it is random, make it use xi.")
+    cancelled = max(0.0, 1 - _mean_square(_residuals(high)) * POINTS / (POINTS - 1) / noise)
+    detail = f"They cancel {cancelled:.0%} of the noise variance in differences."
+    if cancelled > 0.3:
+        return Finding(topic, "helpful", detail, "Keep crn=True." if declared else "Set crn=True.")
+    advice = "Give each source of randomness its own part of xi, so that points stay in step."
+    return Finding(topic, "useless", detail, advice)
+
+
+def _timing(measured: float, declared: float) -> Finding:
+    detail = f"low took {measured:.2g} of the time of high; the costs say {declared:.2g}."
+    if declared / 2 <= measured <= 2 * declared:
+        return Finding("cost", "consistent", detail, "Nothing to do.")
+    advice = "If time is what you pay, change low_cost; but short calls mostly time overhead."
+    return Finding("cost", "inconsistent", detail, advice)
+
+
+def _worth(high: Tensor, low: Tensor, ratio: float) -> Finding:
+    """Correlations in shape, between the points' means, and in the noise of differences."""
+    pair = torch.stack([high, low]).where(high.isfinite() & low.isfinite(), torch.nan)
+    residuals = torch.stack([_residuals(each) for each in pair]).nan_to_num().flatten(1)
+    noise = residuals @ residuals.T / ((POINTS - 1) * (high.shape[1] - 1))
+    means = pair.nanmean(dim=2)
+    means = (means - means.nanmean(dim=1, keepdim=True)).nan_to_num()
+    # Noise that the fidelities share would pass for a shared shape.
+    blur = noise / high.shape[1]
+    signal = means @ means.T / (POINTS - 1) - blur
+    in_shape = _correlation(signal) if (signal.diagonal() > blur.diagonal()).all() else math.nan
+    in_noise = _correlation(noise) if noise[0, 0] > 1e-20 * signal[0, 0].abs() else math.nan
+
+    shared = 0.0 if math.isnan(in_noise) else in_noise**2
+    saving = max(0.0, 1 - (math.sqrt(1 - shared) + math.sqrt(shared * ratio)) ** 2)
+    shape_text, noise_text = (
+        f"{c:.2f}" if math.isfinite(c) else "not measurable" for c in (in_shape, in_noise)
+    )
+    detail = (
+        f"Its correlation with high is {shape_text} in shape and {noise_text} in noise. "
+        f"As a control variate it should save {saving:.0%} of the cost of a given precision."
+    )
+    if saving > 0.2 or (abs(in_shape) > 0.85 and ratio <= 0.25):
+        return Finding("low fidelity", "helpful", detail, "Keep it.")
+    advice = "Make it cheaper or closer, feed it the same xi as high, or leave it out."
+    return Finding("low fidelity", "useless", detail, advice)
+
+
+def _residuals(grid: Tensor) -> Tensor:
+    grid = grid - grid.nanmean(dim=1, keepdim=True)
+    return grid - grid.nanmean(dim=0)
+
+
+def _mean_square(values: Tensor) -> float:
+    return float(values.square().nanmean().nan_to_num())
+
+
+def _correlation(covariance: Tensor) -> float:
+    return float((covariance[0, 1] / covariance.diagonal().sqrt().prod()).clamp(-1, 1))

@@ -1,0 +1,172 @@
+"""The mean at one point: from a fixed number of replications, or to a given precision."""
+
+import math
+import sys
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from torch import Tensor
+
+from .. import checks
+from ..definition import sizes
+from ..definition.problem import Problem, Vector, check_inside, check_problem
+from ..definition.scaling import round_into_box
+from ..driver.minimize import minimize
+from ..results.failures import commonest
+from ..results.result import Status, printable, with_error
+from ..simulation.grid import ROWS_PER_CALL, Grid
+from ..simulation.streams import resolve_seed
+from ..solvers.interface import Asking, Solver, Stop, Task
+from ..solvers.sampling.adaptive import Precision, sample_high
+from ..solvers.sampling.moments import mean_and_stderr
+from ..solvers.sampling.site import Site, top_up
+
+# Every value is kept until the end, so these bound the memory.
+MAX_REPLICATIONS = 100_000_000
+MAX_PILOT = 1_000_000
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A mean with its uncertainty and its price. Failed replications are left out of the mean.
+
+    Attributes:
+        mean: The estimated mean of `high`.
+        stderr: Its standard error.
+        interval: A Student's t interval around it.
+        confidence: The interval's level.
+        cost: What was spent.
+        n_high: High-fidelity replications.
+        n_low: Replications of `low` alone.
+        n_failed: Replications, among those, that gave NaN or an infinity.
+        seed: The seed that repeats this estimate.
+        failures: How many replications failed of each cause, commonest first.
+        message: Why there is no mean, if every replication failed; else empty.
+    """
+
+    mean: float
+    stderr: float
+    confidence: float
+    cost: float
+    n_high: int
+    n_low: int
+    n_failed: int
+    seed: int
+    failures: dict[str, int] = field(default_factory=dict, hash=False)
+    message: str = ""
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        from scipy.special import stdtrit
+
+        freedom = max(1, self.n_high - self.n_failed - 1)
+        margin = float(stdtrit(freedom, (1 + self.confidence) / 2)) * self.stderr
+        return self.mean - margin, self.mean + margin
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        summary = (
+            f"{with_error(self.mean, self.stderr)}, {self.confidence:.0%} interval "
+            f"[{low:.6g}, {high:.6g}], for a cost of {self.cost:g} "
+            f"({self.n_high} high, {self.n_low} low, {self.n_failed} failed)"
+        )
+        return printable(
+            "\n".join(filter(None, [summary, self.message or commonest(self.failures)]))
+        )
+
+
+def evaluate(
+    problem: Problem, x: Vector, n: int, seed: int | None = None, *, confidence: float = 0.95
+) -> Estimate:
+    """Estimate the mean at `x` `[d]` from `n` high-fidelity replications.
+
+    They are fresh even if a run had the same seed. One seed gives every point the same ones.
+    """
+    point = _checked_point(problem, x)
+    n = sizes.count("n", n, MAX_REPLICATIONS, "average several estimates with different seeds")
+    seed = resolve_seed(seed)
+    confidence = checks.between("confidence", confidence, 0, 1)
+    grid = Grid(problem, point[None], n, seed)
+    mean, stderr = mean_and_stderr(grid.simulate("high"))
+    failed, message = grid.failures.counts.total(), ""
+    if failed == n:
+        why = grid.failures.explain("each gave NaN or an infinity")
+        message = f"high failed in all {n} replications; {why}"
+    cost, causes = n * problem.high_cost, grid.failures.by_cause()
+    return Estimate(mean, stderr, confidence, cost, n, 0, failed, seed, causes, message)
+
+
+def estimate_mean(
+    problem: Problem,
+    x: Vector,
+    stderr: float,
+    *,
+    budget: float | None = None,
+    seed: int | None = None,
+    pilot: int = 20,
+    confidence: float = 0.95,
+) -> Estimate:
+    """Estimate the mean at `x` `[d]` to a standard error of `stderr`, at the least cost.
+
+    This is bi-fidelity adaptive sampling, the paper's Algorithm 1: the low fidelity serves as a
+    control variate where that is cheaper than the high fidelity alone.
+
+    Args:
+        budget: A limit on the cost. If it binds, the estimate's `stderr` is above the one asked.
+        pilot: Replications drawn before the variances are trusted.
+    """
+    point = _checked_point(problem, x)
+    confidence = checks.between("confidence", confidence, 0, 1)
+    pilot = checks.whole("pilot", pilot, 3)
+    sizes.count("pilot", pilot, MAX_PILOT, "give fewer, since more are drawn as they are needed")
+    solver = _MeanSolver(checks.positive("stderr", stderr), pilot)
+    # Free of its box, so that a point whose variables are all fixed is sampled like any other.
+    at_point = problem.replace(
+        x0=round_into_box(problem, point),
+        lower=-math.inf,
+        upper=math.inf,
+        max_batch=problem.max_batch or ROWS_PER_CALL,
+    )
+    limit = sys.float_info.max if budget is None else budget
+    run = minimize(at_point, limit, method=solver, seed=seed, validation=0, progress=False)
+    if run.status is Status.ERROR:
+        raise ValueError(run.message)
+    counts = run.n_high, run.n_low, run.n_failed
+    message = run.message if run.status is Status.FAILED else ""
+    return Estimate(
+        run.fun, run.stderr, confidence, run.cost, *counts, run.seed, run.failures, message
+    )
+
+
+@dataclass(frozen=True)
+class _MeanSolver(Solver):
+    name: ClassVar[str] = "estimate_mean"
+    stderr: float
+    pilot: int
+
+    def solve(self, task: Task) -> Asking[Stop]:
+        site = Site(task.x0)
+        yield from top_up(task, [site], [(self.pilot, 0)])
+        deviation = math.sqrt(site.estimate().variance * self.pilot)
+        finest, cheapest = deviation / math.sqrt(MAX_REPLICATIONS), task.low_cost or math.inf
+        most = MAX_REPLICATIONS * min(task.high_cost, cheapest)
+        if self.stderr < finest and task.remaining > most:
+            return Stop(
+                Status.ERROR,
+                f"the pilot shows that stderr={self.stderr:g} needs more than the limit of "
+                f"{MAX_REPLICATIONS:,} replications; give a stderr of {1.1 * finest:.2g} or more, "
+                f"or a budget of at most {most:g}",
+            )
+        # Just under what is left, so that rounding cannot make the last top-up too dear.
+        precision = Precision(self.stderr**2, self.pilot, task.remaining * (1 - 1e-12))
+        yield from sample_high(task, [site], precision)
+        estimate = site.estimate()
+        task.recommend(task.x0, estimate.mean, math.sqrt(estimate.variance))
+        return Stop(Status.CONVERGED, "sampling has ended")
+
+
+def _checked_point(problem: Problem, x: Vector) -> Tensor:
+    check_problem(problem)
+    point = checks.vector("x", x, problem.dim)
+    check_inside(problem, "x", point)
+    return point

@@ -1,0 +1,5 @@
+"""The `torchbf` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,1 @@
+"""Running a solver against a simulator, within a budget."""

@@ -1,0 +1,70 @@
+"""What a run has recommended, and what it has seen of its start."""
+
+import torch
+from torch import Tensor
+
+from ..definition.budget import Budget
+from ..definition.scaling import Scaling
+from ..results.result import Diagnostic, Record
+from ..solvers.sampling.moments import mean_and_stderr
+from .noise import Noise
+from .rows import Rows
+
+
+class History:
+    """Turns a solver's recommendations into records in the user's terms.
+
+    Attributes:
+        records: So far. The first is `x0`.
+        latest: The last recommendation in scaled variables, `[k]`.
+        any_success: Whether the high fidelity has ever given a number.
+        noise: What it has shown of noise.
+    """
+
+    def __init__(self, scaling: Scaling, budget: Budget, sign: float) -> None:
+        self._scaling, self._budget, self._sign = scaling, budget, sign
+        self._start_values = scaling.lower.new_empty(0)
+        self.records: list[Record] = []
+        self.any_success, self.noise = False, Noise()
+        self.add(torch.zeros_like(scaling.lower), torch.nan, torch.nan, {})
+
+    def add(self, x: Tensor, fun: float, stderr: float, diagnostics: dict[str, Diagnostic]) -> None:
+        self.latest = x.detach().clone()
+        point = self._scaling.to_user(self.latest[None])[0].double()
+        stderr = self.stderr_at_latest(float(fun), float(stderr))
+        record = Record(
+            cost=self._budget.spent, x=point, fun=self._sign * float(fun), stderr=stderr
+        )
+        self.records.append(Record(record | diagnostics))
+
+    def back_at_start(self, fun: float, stderr: float) -> Record:
+        """A record of `x0` as of now, with the last one's keys. Its diagnostics are NaN."""
+        record = Record(dict.fromkeys(self.records[-1], torch.nan))
+        if "start" in record:
+            record["start"] = 0
+        x0 = self.records[0].x.clone()
+        record.update(cost=self._budget.spent, x=x0, fun=self._sign * fun, stderr=stderr)
+        return record
+
+    def stderr_at_latest(self, fun: float, stderr: float) -> float:
+        """A solver's `stderr` for the last recommendation; not 0 once noise has been seen."""
+        # A solver's estimate carries the rounding of the other values that went into it.
+        size = max(abs(fun), self.noise.spread)
+        return self.noise.stderr(stderr, size, self.noise.replications_at(self.latest))
+
+    def watch(self, rows: Rows) -> None:
+        """Note the high-fidelity values of an answered query."""
+        if rows.fidelity != "low":
+            high = rows.values().reshape(len(rows), -1)[:, 0]
+            self._start_values = torch.cat([self._start_values, high[rows.at_origin()]])
+            self.noise.watch(rows.points, rows.owners, high)
+            self.any_success = self.any_success or bool(high.isfinite().any())
+
+    def copies(self, start: int = 0) -> list[Record]:
+        """The records from `start` on. That of `x0` gets the mean of all values seen there."""
+        records = [Record(record, x=record.x.clone()) for record in self.records[start:]]
+        if start == 0:
+            fun, stderr = mean_and_stderr(self._start_values)
+            stderr = self.noise.stderr(stderr, fun, len(self._start_values))
+            records[0].update(fun=self._sign * fun, stderr=stderr)
+        return records

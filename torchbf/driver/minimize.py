@@ -1,0 +1,125 @@
+"""`minimize`: the driver's loop, with a progress bar and a way out of every mishap."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from ..definition.problem import Problem
+from ..results.failures import notes
+from ..results.result import Result, Status, printable
+from ..results.storage import PathLike
+from ..solvers.interface import Solver
+from ..solvers.registry import DEFAULT_METHOD
+from .multistart import Starts
+from .optimizer import Callback, Optimizer
+from .validation import DEFAULT_VALIDATION
+
+
+class SimulatorError(RuntimeError):
+    """An exception ended a run. It is this one's `__cause__`.
+
+    Attributes:
+        result: The run up to that moment.
+    """
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message, result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return printable(
+            f"{self.args[0]}\nThe run so far is this exception's .result:\n{self.result}"
+        )
+
+
+class _OutputError(SimulatorError, ValueError):
+    """A simulator's output had the wrong form, or a callback refused a value."""
+
+
+def minimize(
+    problem: Problem,
+    budget: float,
+    *,
+    method: str | Solver = DEFAULT_METHOD,
+    seed: int | None = None,
+    batch: int = 1,
+    starts: Starts = 1,
+    validation: float = DEFAULT_VALIDATION,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+) -> Result:
+    """Find the point with the lowest mean output, spending at most `budget`.
+
+    Ctrl-C ends the run and returns the result so far, with the status `"interrupted"`.
+
+    Args:
+        problem: What to minimise.
+        budget: In the units of `problem.high_cost`: by default, high-fidelity replications.
+        method: A name, or a configured solver such as `AstroBFDF(eta=0.2)`.
+        seed: Fixes the whole run. A missing seed is drawn and recorded in the result.
+        batch: How many rows the simulator runs in about the time of one. The default method then
+            makes fewer, fuller calls. Each row is still charged. At most a million.
+        starts: How many searches to begin, from `x0` and from points spread over the box; or the
+            points `[p, d]` to add to `x0`. They share calls and half the budget while the worse
+            ones are dropped, and the best gets the rest.
+        validation: The share of the budget kept back to estimate `fun` and the gain over `x0` on
+            fresh replications: at least 16 of them, if a tenth of the budget allows. With 0,
+            `fun` is the search's own estimate, which tends to be too good.
+        callback: Called with each new history record. To stop, return True or raise
+            `StopIteration`.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+        checkpoint: A file that records each answer. Repeat the call to resume from it, with a
+            larger budget if you like.
+
+    Raises:
+        SimulatorError: The simulator, the callback or the method raised, an output had the wrong
+            shape, or the checkpoint could not be written. The message says which, and `result`
+            holds the run so far.
+    """
+    optimizer = Optimizer(
+        problem,
+        budget,
+        method=method,
+        seed=seed,
+        batch=batch,
+        starts=starts,
+        validation=validation,
+        callback=callback,
+        checkpoint=checkpoint,
+    )
+    with progress_bar(budget, "budget", progress) as show:
+        try:
+            while not optimizer.done:
+                optimizer.step()
+                show(optimizer.cost)
+        except KeyboardInterrupt:
+            optimizer.stop("interrupted from the keyboard", Status.INTERRUPTED)
+        except Exception as error:
+            message = f"{type(error).__name__}: {error}{notes(error)}"
+            optimizer.stop(message, Status.ERROR)
+            kind = _OutputError if isinstance(error, ValueError) else SimulatorError
+            raise kind(message, optimizer.result()) from error
+    return optimizer.result()
+
+
+@contextmanager
+def progress_bar(
+    total: float, label: str, wanted: bool | None
+) -> Iterator[Callable[[float], None]]:
+    """Yield a function that moves a bar to a position; by default, only where a person looks."""
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not wanted:
+        yield lambda position: None
+        return
+
+    from tqdm.auto import tqdm
+
+    layout = "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}<{remaining}]"
+    with tqdm(total=float(total), desc=label, bar_format=layout, leave=False) as bar:
+
+        def show(position: float) -> None:
+            bar.update(position - bar.n)
+
+        yield show

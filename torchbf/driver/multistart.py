@@ -1,0 +1,192 @@
+"""One solver from several starts, on one budget and in shared calls."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..definition import sizes
+from ..definition.budget import Budget
+from ..definition.problem import Fidelity, Problem, Vector, check_inside
+from ..results.result import Diagnostic
+from ..solvers.interface import Asking, Query, Solver, Stop, Task, moved
+from ..solvers.sampling.differences import paired_differences
+
+Starts = int | Sequence[Vector] | np.ndarray | Tensor
+
+# Shares of the budget for the searches while there are several, and for the races among them.
+OPENING_SHARE, RACE_SHARE = 0.4, 0.1
+# Typical steps from `x0` within which starts are drawn, on a side that has no bound.
+UNBOUNDED_SPREAD = 2.5
+# Races use replication numbers that no search reaches.
+FIRST_RACE_INPUT = 2**40
+# All searches are alive at once, and each holds matrices of k² numbers for k variables.
+MAX_STARTS, MAX_NUMBERS = 2000, 200_000_000
+
+
+def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
+    """A number of starts, or the points `[p, d]` that join `x0`."""
+    free = max(1, int((problem.lower < problem.upper).sum()))
+    most = max(1, min(MAX_STARTS, MAX_NUMBERS // free**2))
+    advice = "give fewer" if most == MAX_STARTS else f"give fewer for {free:,} free variables"
+    if not hasattr(starts, "__len__"):
+        return sizes.count("starts", starts, most, advice)
+    sizes.count("starts, with x0,", len(starts) + 1, most, advice)
+    points = []
+    for i, point in enumerate(starts):  # type: ignore[arg-type]
+        if problem.dim > 1 and np.ndim(point) == 0:
+            raise ValueError("starts must be a number, or a list of points such as [[0.1, 0.2]]")
+        points.append(checks.vector(f"starts[{i}]", point, problem.dim))
+        check_inside(problem, f"starts[{i}]", points[-1])
+    return torch.stack(points) if points else 1
+
+
+def spread_out(task: Task, count: int) -> Tensor:
+    """`count` points of a scrambled Sobol sequence in the box, `[count, k]`."""
+    seed = int(torch.randint(2**31, (), generator=task.generator))
+    sobol = torch.quasirandom.SobolEngine(task.dim, scramble=True, seed=seed)  # type: ignore[no-untyped-call]
+    lower = task.lower.nan_to_num(neginf=-UNBOUNDED_SPREAD)
+    upper = task.upper.nan_to_num(posinf=UNBOUNDED_SPREAD)
+    return torch.lerp(lower, upper, sobol.draw(count, dtype=torch.float64))
+
+
+def search_from(task: Task, solver: Solver, others: Tensor) -> Asking[Stop]:
+    """Successive halving among searches from `x0` and `others` `[p, k]`; the winner goes on."""
+    origins, budget = torch.cat([task.x0[None], others]), task.remaining
+    rounds = math.ceil(math.log2(len(origins)))
+    with ExitStack() as stack:
+        branches: list[_Branch] = []
+        for number, origin in enumerate(origins):
+            branch = _Branch(task, solver, origin, number, len(origins))
+            branches.append(stack.enter_context(closing(branch)))
+            _check_funds(branch, OPENING_SHARE * budget / rounds / len(origins), len(origins))
+        branches[0].leads = True
+        for _ in range(rounds):
+            yield from _advance(branches, OPENING_SHARE * budget / rounds / len(branches))
+            branches = yield from _better_half(task, branches, RACE_SHARE * budget / rounds)
+        return (yield from branches[0].finish())
+
+
+class _Branch:
+    """A search that takes its own start for the origin, and can be paused.
+
+    Attributes:
+        x: Its latest recommendation, in the whole run's variables.
+        query: What it waits for, likewise; None once it has ended.
+        leads: Whether its recommendations are the run's.
+    """
+
+    def __init__(self, task: Task, solver: Solver, origin: Tensor, number: int, of: int) -> None:
+        self._whole, self._origin, self.number = task, origin, number
+        self.x, self.leads, self.allowance = origin, False, 0.0
+        # It plans for what it would have as the winner.
+        limit = (1 - RACE_SHARE - OPENING_SHARE * (1 - 1 / of)) * task.remaining
+        self.budget = Budget(limit, task.high_cost, task.low_cost)
+        self._task = moved(task, origin, self.budget, self._record)
+        self._task.batch = max(1, task.batch // of)
+        self._steps = solver.solve(self._task)
+        self.query: Query | None = None
+        self._resume(None)
+
+    @property
+    def needs(self) -> float:
+        """What it will have spent once its query is answered."""
+        if self.query is None:
+            return math.inf
+        return self.budget.needed_for(self.query.fidelity, int(self.query.counts.sum()))
+
+    def answer(self, values: Tensor) -> None:
+        assert self.query is not None
+        self.budget.charge(self.query.fidelity, values)
+        self._resume(values)
+
+    def finish(self) -> Asking[Stop]:
+        """Go on alone, with all that is left."""
+        while self.query is not None:
+            values = yield self.query
+            self.budget.limit = self.needs + self._whole.remaining
+            self.answer(values)
+        return self._stop
+
+    def close(self) -> None:
+        self._steps.close()
+
+    def _resume(self, values: Tensor | None) -> None:
+        self._task.precision = self._whole.precision
+        try:
+            query = next(self._steps) if values is None else self._steps.send(values)
+        except StopIteration as end:
+            self.query, self._stop = None, Stop(*end.value)
+        else:
+            self.query = Query(
+                query.fidelity, self._unmoved(query.points), query.count, query.start
+            )
+
+    def _record(self, x: Tensor, fun: float, stderr: float, more: dict[str, Diagnostic]) -> None:
+        self.x = self._unmoved(x)
+        if self.leads:
+            self._whole.recommend(self.x, fun, stderr, **more | {"start": self.number})
+
+    def _unmoved(self, x: Tensor) -> Tensor:
+        """A point on a bound stays exactly on it."""
+        moved = (x + self._origin).where(x > self._task.lower, self._whole.lower)
+        return moved.where(x < self._task.upper, self._whole.upper).where(x.isfinite(), x)
+
+
+def _check_funds(branch: _Branch, funds: float, starts: int) -> None:
+    if branch.query and branch.needs > funds:
+        raise ValueError(
+            f"budget is too small for {starts} starts: each would have {funds:.3g}, and "
+            f"its first estimate costs {branch.needs:g}; raise the budget, or give fewer starts"
+        )
+
+
+def _advance(branches: Sequence[_Branch], funds: float) -> Asking[None]:
+    """Let each branch spend `funds` more, in merged queries."""
+    for branch in branches:
+        branch.allowance += funds
+    while any(branch.needs <= branch.allowance for branch in branches):
+        for fidelity in get_args(Fidelity):
+            asking = {
+                branch: branch.query
+                for branch in branches
+                if branch.query and branch.query.fidelity == fidelity
+                if branch.needs <= branch.allowance
+            }
+            if asking:
+                values = yield _merged(list(asking.values()))
+                parts = torch.split(values, [int(query.counts.sum()) for query in asking.values()])
+                for branch, part in zip(asking, parts, strict=True):
+                    branch.answer(part)
+
+
+def _merged(queries: Sequence[Query]) -> Query:
+    return Query(
+        queries[0].fidelity,
+        torch.cat([query.points for query in queries]),
+        [count for query in queries for count in query.counts.tolist()],
+        [start for query in queries for start in query.starts.tolist()],
+    )
+
+
+def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[list[_Branch]]:
+    """Race the branches' recommendations on fresh common inputs. The best leads from now on."""
+    count = max(1, int(funds / task.high_cost / len(branches)))
+    points = torch.stack([branch.x for branch in branches])
+    values = yield Query("high", points, count, FIRST_RACE_INPUT * len(branches))
+    values = values.view(len(branches), count)
+    working = values.isfinite().sum(dim=1)
+    # The lowest of those that fail least: differences from a huge penalty would all be equal.
+    reference = min(values[working == working.max()], key=lambda row: float(row.nanmean()))
+    means = reference.nanmean() + paired_differences(values, reference)
+    order = means.nan_to_num(math.inf).argsort(stable=True).tolist()
+    best = branches[order[0]]
+    for branch in branches:
+        branch.leads = branch is best
+    task.recommend(best.x, float(means[order[0]]), start=best.number)
+    return [branches[i] for i in order[: math.ceil(len(branches) / 2)]]

@@ -1,0 +1,108 @@
+"""The honest estimate at the end of a run: fresh replications that no search has seen."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..results.result import CLEAR_LOSS, with_error
+from ..solvers.interface import Asking, Query
+from ..solvers.sampling.moments import mean_and_stderr
+from .noise import Noise
+
+DEFAULT_VALIDATION = 0.05
+# Fewer replications give too rough a standard error. Small budgets give up to a tenth for them.
+PREFERRED_ROWS = 16
+PREFERRED_ROWS_SHARE = 0.1
+# Of each one-sided test.
+LEVEL = 0.025
+
+
+class Validation(NamedTuple):
+    """The mean at the recommendation, its gain over `x0`, and whether that is more than noise.
+
+    Attributes:
+        rejection: Why the search's point gave way to `x0`, which the other fields then describe;
+            empty if it did not.
+    """
+
+    fun: float
+    stderr: float
+    gain: float = math.nan
+    gain_stderr: float = math.nan
+    improved: bool | None = None
+    failure_rate: float = math.nan
+    rejection: str = ""
+
+
+def reserved_rows(replications: float, share: float) -> int:
+    """How many of so many high-fidelity `replications` to keep back; 0 if too few to be of use."""
+    least = min(PREFERRED_ROWS, PREFERRED_ROWS_SHARE * replications) if share else 0
+    rows = math.floor(max(share * replications, least) + 1e-9)
+    return rows if rows >= 2 else 0
+
+
+def rows_after(replications: float, share: float) -> int:
+    """How many are enough after a search that ended early, having used so many `replications`."""
+    return max(PREFERRED_ROWS, math.ceil(replications * share / (1 - share)))
+
+
+def validate(x: Tensor, rows: int, crn: bool, noise: Noise) -> Asking[Validation]:
+    """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`."""
+    at_start = max(2, rows // 4) if x.any() and rows >= 5 else 0
+    points, counts = torch.stack([x, torch.zeros_like(x)]), [rows - at_start, at_start]
+    end, start = torch.split((yield Query("high", points, counts)), counts)
+    at_x = _estimate(end, noise)
+    at_x0 = _estimate(start if x.any() else end, noise)._replace(
+        gain=0.0, gain_stderr=0.0, improved=False
+    )
+    if not x.any():
+        return at_x0
+    if _only_start_works(start, end):
+        return at_x0._replace(rejection=f"failed in all {len(end)} fresh replications")
+    if crn:
+        gain, gain_stderr = _paired_gain(start, end[:at_start], noise)
+        if at_x.stderr > mean_and_stderr(end)[1]:
+            gain_stderr = max(gain_stderr, at_x.stderr)
+    else:
+        gain, gain_stderr = at_x0.fun - at_x.fun, math.hypot(at_x.stderr, at_x0.stderr)
+    if math.isnan(gain_stderr):
+        return at_x
+    if gain < -CLEAR_LOSS * gain_stderr:
+        loss = with_error(-gain, gain_stderr)
+        return at_x0._replace(rejection=f"was worse than x0 by {loss} on fresh replications")
+
+    from scipy.special import stdtrit
+
+    improved = gain > float(stdtrit(at_start - 1, 1 - LEVEL)) * gain_stderr
+    return at_x._replace(gain=gain, gain_stderr=gain_stderr, improved=improved)
+
+
+def _estimate(values: Tensor, noise: Noise) -> Validation:
+    """What the `values` `[n]` at one point show by themselves."""
+    fun, stderr = mean_and_stderr(values)
+    stderr = noise.stderr(stderr, fun, int(values.isfinite().sum()))
+    return Validation(fun, stderr, failure_rate=float(values.isnan().double().mean()))
+
+
+def _only_start_works(start: Tensor, end: Tensor) -> bool:
+    """Whether all successes fell to `start`, and too many for chance, by Fisher's exact test."""
+    if end.isfinite().any():
+        return False
+    successes, rows = int(start.isfinite().sum()), len(start) + len(end)
+    return math.prod((len(start) - i) / (rows - i) for i in range(successes)) < LEVEL
+
+
+def _paired_gain(start: Tensor, end: Tensor, noise: Noise) -> tuple[float, float]:
+    """The mean of `start - end`, both `[n]` on common inputs, and its standard error."""
+    halves = start / 2 - end / 2  # A whole difference could overflow, and pass for a failure.
+    gain, stderr = (2 * each for each in mean_and_stderr(halves))
+    if math.isnan(stderr):
+        return gain, stderr
+    paired = halves.isfinite()
+    size, pairs = float(torch.cat([start[paired], end[paired]]).abs().max()), int(paired.sum())
+    if len(set(end[paired].tolist())) == pairs:
+        # Equal differences of values that all differ: the noise cancels, but for rounding.
+        return gain, max(stderr, math.ulp(size))
+    return gain, noise.stderr(stderr, size, pairs)

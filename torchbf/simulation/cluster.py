@@ -1,0 +1,219 @@
+"""Ray as an executor, for row-wise simulators, batched ones and the runs of `compare`."""
+
+import copy
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..definition import sizes
+from ..definition.problem import Oracle
+from . import trees
+from .processes import MAX_WORKERS, WorkerDied, submitting
+
+# Ray's errors for a call that was lost with its process, its machine or its result's storage.
+LOSSES = (
+    "LocalRayletDiedError",
+    "NodeDiedError",
+    "ObjectLostError",
+    "ObjectStoreFullError",
+    "OutOfDiskError",
+    "OutOfMemoryError",
+    "WorkerCrashedError",
+)
+# Before a call that ran out of memory is repeated, so that its neighbours can finish. It doubles.
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 60.0
+
+
+class Cluster(Executor):
+    """Workers on a Ray cluster. Pass it as `executor=`, or spread a simulator with `shard`.
+
+    Leaving a `with` block, or `shutdown`, ends whatever this object started.
+
+    Args:
+        address: Of a running cluster. Without one, the Ray that this process already uses is
+            taken, or else a local one is started that contacts nothing outside the machine.
+        workers: Into how many shards a call is cut, and how many processes a local Ray has.
+            By default, as many as the processors or GPUs allow.
+        gpus: For each worker. It may be a fraction.
+        retries: How often a call is repeated, with the same inputs, if its worker or its
+            machine dies or runs out of memory.
+    """
+
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        workers: int | None = None,
+        gpus: float = 0,
+        retries: int = 3,
+    ) -> None:
+        workers = None if workers is None else checks.whole("workers", workers)
+        self._gpus = checks.at_least("gpus", gpus, 0)
+        self._retries = checks.whole("retries", retries, minimum=0)
+        ray = _ray()
+        self._owns_ray = not ray.is_initialized()
+        if address is not None:
+            if not self._owns_ray:
+                raise ValueError("this process already uses a Ray; leave out address to share it")
+            ray.init(address)
+        elif self._owns_ray:
+            if workers is not None:
+                sizes.count("workers", workers, MAX_WORKERS, "give the address of a larger cluster")
+            _start_local(workers)
+        resources = ray.cluster_resources()
+        # A remote cluster may have scaled down, and will add the machines that a call asks for.
+        if address is None and self._owns_ray and resources.get("GPU", 0) < self._gpus:
+            self.shutdown()
+            raise ValueError(f"gpus={gpus}, but Ray finds {resources.get('GPU', 0):g}; lower gpus")
+        room = resources.get("GPU", 0) / self._gpus if self._gpus else resources.get("CPU", 0)
+        self.workers: int = workers or max(1, int(room))
+        # Without `max_calls`, Ray starts a new process for each call that uses a GPU. With any
+        # `max_retries` but 0, it repeats without limit a call that its memory monitor kills.
+        self._remote = ray.remote(num_gpus=self._gpus, max_retries=0, max_calls=0)(_call)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        """Call `fn` on a worker."""
+
+        def start() -> Any:
+            # Ray would start itself again, with its own defaults.
+            if not _ray().is_initialized():
+                raise RuntimeError(
+                    "this Cluster was shut down, or belongs to another process; make a new one"
+                )
+            return self._remote.remote(fn, args, kwargs)
+
+        return _Attempts(start, self._retries).future
+
+    def shard(self, simulator: Oracle) -> Oracle:
+        """A simulator that cuts each call into equal parts, and runs `simulator` on the workers.
+
+        With `gpus`, each part is moved to its worker's GPU; leave the `Problem` on the CPU.
+        """
+        if not callable(simulator):
+            raise TypeError(f"simulator must be a function of x and xi, not {simulator!r}")
+        device = "cuda" if self._gpus else "cpu"
+
+        def sharded(x: Tensor, xi: Any) -> Any:
+            parts = np.array_split(np.arange(len(x)), min(len(x), self.workers))
+            calls = [(device, simulator, _to("cpu", trees.take((x, xi), rows))) for rows in parts]
+            with submitting(self, simulate_on, calls) as futures:
+                return _joined([future.result() for future in futures])
+
+        return sharded
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Leave the cluster, or end it if it is local. Unfinished calls are lost."""
+        if self._owns_ray:
+            self._owns_ray = False
+            _ray().shutdown()
+
+
+def lost_by_ray(error: BaseException) -> bool:
+    """Whether `error` is Ray's report of a lost call, which says nothing of the other calls."""
+    exceptions = sys.modules.get("ray.exceptions")
+    return isinstance(error, tuple(getattr(exceptions, name, ()) for name in LOSSES))
+
+
+class _Attempts:
+    """One `future` for a task that `start` begins, and begins again when Ray loses it."""
+
+    def __init__(self, start: Callable[[], Any], retries: int) -> None:
+        self._start, self._retries, self._pause = start, retries, FIRST_PAUSE_SECONDS
+        self.future: Future[Any] = Future()
+        self._attempt()
+
+    def _attempt(self) -> None:
+        reference = self._start()
+        self.future.add_done_callback(lambda done: done.cancelled() and _ray().cancel(reference))
+        reference.future().add_done_callback(self._ended)
+
+    def _ended(self, task: Future[Any]) -> None:
+        error = task.exception()
+        if error is not None and lost_by_ray(error):
+            no_memory = isinstance(error, _ray().exceptions.OutOfMemoryError)
+            if self._retries:
+                self._retries -= 1
+                # In a thread of its own, since this one delivers all of Ray's results.
+                timer = threading.Timer(self._pause if no_memory else 0, self._repeat)
+                self._pause = min(2 * self._pause, LONGEST_PAUSE_SECONDS)
+                timer.daemon = True
+                timer.start()
+                return
+            fate = "ran out of memory" if no_memory else "died"
+            error = WorkerDied(f"its Ray worker {fate} on every try: {type(error).__name__}")
+            error.__cause__ = task.exception()
+        if self.future.set_running_or_notify_cancel():
+            if error is None:
+                self.future.set_result(task.result())
+            else:
+                self.future.set_exception(error)
+
+    def _repeat(self) -> None:
+        try:
+            if not self.future.cancelled():
+                self._attempt()
+        except Exception as error:
+            if self.future.set_running_or_notify_cancel():
+                self.future.set_exception(error)
+
+
+def simulate_on(device: str, simulator: Oracle, rows: tuple[Tensor, Any]) -> Any:
+    """A worker's part of a sharded call."""
+    return _to("cpu", simulator(*_to(device, rows)))
+
+
+def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    # Ray hands over arrays as read-only views, and simulators may write into their arguments.
+    return function(*(copy.copy(a) if isinstance(a, np.ndarray) else a for a in args), **kwargs)
+
+
+def _to(device: str, tree: Any) -> Any:
+    return trees.apply(lambda a: a.detach().to(device) if isinstance(a, Tensor) else a, tree)
+
+
+def _joined(outputs: list[Any]) -> Any:
+    """One output from those of the shards, in their type, which tells of their precision."""
+    first = outputs[0]
+    if all(isinstance(output, Tensor) for output in outputs):
+        return torch.cat(outputs)
+    if isinstance(first, tuple | list) and np.ndim(first[0]):  # The pair of `both`.
+        return tuple(_joined(list(halves)) for halves in zip(*outputs, strict=True))
+    # As an array, a list would lose each `np.ma.masked` in it.
+    if any(isinstance(output, tuple | list) for output in outputs):
+        return [value for output in outputs for value in output]
+    if any(map(np.ma.isMaskedArray, outputs)):
+        return np.ma.concatenate(outputs)  # type: ignore[no-untyped-call]
+    return np.concatenate(outputs)
+
+
+def _start_local(workers: int | None) -> None:
+    from unittest.mock import patch
+
+    ray = _ray()
+    environment = {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        # Keeps Ray on loopback, on any system; it would look for its address by way of 8.8.8.8.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    }
+    with (
+        patch.dict(os.environ, environment),
+        patch.object(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False),
+        # Even with the dashboard and usage reports off, this process asks the metadata servers
+        # of three clouds which one it is in. Ray has no setting that leaves it out.
+        patch.object(ray._private.node.Node, "start_api_server"),
+    ):
+        # Looking for TPUs would ask a metadata server too.
+        ray.init("local", num_cpus=workers, resources={"TPU": 0}, include_dashboard=False)
+
+
+def _ray() -> Any:
+    return checks.optional("ray", "Cluster", extra="ray")

@@ -1,0 +1,57 @@
+"""Simulating outside a run: some points, each on the same inputs, which no search has seen."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..definition.modes import plain_tensors
+from ..definition.problem import Fidelity, Problem
+from ..definition.scaling import round_into_box
+from ..results.failures import Failures, count_failed
+from .calls import call
+from .oracles import Request, read_output
+from .streams import Positions, Purpose, Stream
+
+# Bounds the memory of a long evaluation where the problem sets no `max_batch`.
+ROWS_PER_CALL = 1024
+
+
+class Grid:
+    """`points` `[p, d]` by `inputs` replications. Its cells are numbered point by point.
+
+    Attributes:
+        failures: Those of all its calls so far, added to any that were given.
+    """
+
+    @plain_tensors()
+    def __init__(
+        self,
+        problem: Problem,
+        points: Tensor,
+        inputs: int,
+        seed: int,
+        failures: Failures | None = None,
+    ) -> None:
+        self._problem, self._inputs = problem, inputs
+        self._x = round_into_box(problem, points)
+        self._stream = Stream(problem, seed, Purpose.EVALUATION)
+        self.failures = failures or Failures()
+
+    def simulate(
+        self, fidelity: Fidelity, cells: Positions | None = None, rows: int = ROWS_PER_CALL
+    ) -> Tensor:
+        """The values of `cells`, or of all, in calls of `max_batch` rows or else of `rows`."""
+        cells = np.arange(len(self._x) * self._inputs) if cells is None else cells
+        size, parts = self._problem.max_batch or rows, []
+        for start in range(0, len(cells), size):
+            request = self._request(fidelity, cells[start : start + size])
+            output, reported = call(self._problem, request)
+            parts.append(read_output(output, fidelity, len(request.x)))
+            self.failures.include(reported, count_failed(parts[-1]))
+        return torch.cat(parts)
+
+    @plain_tensors()
+    def _request(self, fidelity: Fidelity, cells: Positions) -> Request:
+        owners, positions = np.divmod(cells, self._inputs)
+        x = self._x[torch.from_numpy(owners)].to(self._problem.device)
+        return Request(fidelity, x, self._stream.take(positions))

@@ -1,0 +1,175 @@
+"""Plain functions of one point and one seed, as simulators."""
+
+import math
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..results import failures
+from .cluster import Cluster
+from .generators import generators_of, global_generators, reseed
+from .outputs import as_values
+from .processes import Workers, check_executor, submitting
+from .signatures import with_seed
+
+RowFunction = Callable[[npt.NDArray[np.float64], int], Any]
+Row = tuple[npt.NDArray[np.float64], int]
+
+# A task on Ray costs some milliseconds, so quick rows travel together, up to about so many seconds.
+TASK_SECONDS = 0.5
+
+
+def rowwise(
+    f: Callable[..., Any],
+    *,
+    workers: int = 1,
+    executor: Executor | None = None,
+    on_error: Literal["raise", "fail"] = "raise",
+    timeout: float | None = None,
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """Turn `f(x, seed) -> float` into a simulator for a `Problem` that has no `sample`.
+
+    `x` is a NumPy array `[d]` and `seed` an int below 2**32, from which `f` should draw all its
+    randomness. The values then do not depend on how rows are spread over processes.
+
+    `f` may be a function of `x` alone. A parameter with a default gets the seed only if it is named
+    as one, like `seed` or `random_state`. `None`, `pd.NA` or a masked value fails the replication.
+
+    Args:
+        workers: Processes to spread the rows over. They start on first use and are kept.
+        executor: Any `concurrent.futures` executor to use instead. It is left running.
+        on_error: `"fail"` makes an exception or a crash in one row a failed replication, rather
+            than the end of the run.
+        timeout: Seconds after which a row is killed and counts as a failed replication.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of x, or of x and a seed, not {f!r}")
+    if on_error not in ("raise", "fail"):
+        raise checks.unknown_name("on_error", on_error, ["raise", "fail"])
+    check_executor(executor, workers)
+    if executor is not None and timeout is not None:
+        raise ValueError("only torchbf's own processes can be timed out; leave out executor")
+    timeout = None if timeout is None else checks.positive("timeout", timeout)
+    workers = checks.whole("workers", workers)
+    return _Rowwise(_Replication(f), workers, executor, on_error == "fail", timeout)
+
+
+class _Replication:
+    """One row of `f`.
+
+    Every copy of `f` in another process has its generators in the same state, and would draw the
+    same noise. There they are reseeded for each row. The user's own are never touched.
+    """
+
+    def __init__(self, f: Callable[..., Any]) -> None:
+        self._f, self._call = f, with_seed(f)
+        self._copied_from: tuple[str, int] | None = None
+        self._generators: list[Any] | None = None
+
+    def __call__(self, x: npt.NDArray[np.float64], seed: int, in_worker: bool = False) -> Any:
+        if self._copied_from is not None and self._copied_from != _this_process():
+            if self._generators is None:
+                self._generators = generators_of(self._f)
+            if generators := self._generators + (global_generators() if in_worker else []):
+                # With x, since such noise is not common to the points in one process either.
+                reseed(generators, [seed % 2**64, *x.view(np.uint64).tolist()])
+        return self._call(x, seed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        origin = self._copied_from or _this_process()
+        return vars(self) | {"_copied_from": origin, "_generators": None}
+
+
+class _Rowwise:
+    def __init__(
+        self,
+        f: _Replication,
+        workers: int,
+        executor: Executor | None,
+        lenient: bool,
+        timeout: float | None,
+    ) -> None:
+        self._f, self._count, self._executor = f, workers, executor
+        self._in_worker = partial(f, in_worker=True)
+        self._lenient, self._timeout = lenient, timeout
+        self._workers: Workers | None = None
+        self._row_seconds = math.inf
+
+    def __call__(self, x: Tensor, xi: Tensor) -> Tensor:
+        if not isinstance(xi, Tensor) or xi.dtype != torch.int64 or xi.ndim != 1:
+            raise ValueError("a rowwise simulator takes seeds; leave sample out of its Problem")
+        points = x.detach().cpu().double().numpy()
+        rows = [(point.copy(), seed) for point, seed in zip(points, xi.tolist(), strict=True)]
+        # Where rows may fail one by one, a crash must not take others with it.
+        if isinstance(self._executor, Cluster) and not self._lenient and rows:
+            return self._in_groups(self._executor, rows)
+        if self._executor is not None:
+            with submitting(self._executor, self._in_worker, rows) as futures:
+                return self._collect(future.result for future in futures)
+        if self._count == 1 and self._timeout is None:
+            return self._collect(partial(self._f, *row) for row in rows)
+        self._workers = self._workers or Workers(self._count)
+        with self._workers.calling(self._in_worker, rows, self._timeout) as futures:
+            return self._collect(future.result for future in futures)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy in another process starts workers of its own.
+        return vars(self) | {"_workers": None}
+
+    def _in_groups(self, cluster: Cluster, rows: list[Row]) -> Tensor:
+        """Send as many rows to a task as the previous call's pace allows."""
+        per_task = max(1.0, TASK_SECONDS / self._row_seconds)
+        rounds = math.ceil(len(rows) / (per_task * cluster.workers))
+        count = min(len(rows), rounds * cluster.workers)
+        groups = [(self._in_worker, rows[first::count]) for first in range(count)]
+        started = time.perf_counter()
+        with submitting(cluster, _call_each, groups) as futures:
+            outputs = [future.result() for future in futures]
+        elapsed = time.perf_counter() - started
+        self._row_seconds = elapsed / math.ceil(len(rows) / cluster.workers)
+        return _tensor(_number(outputs[i % count][i // count]) for i in range(len(rows)))
+
+    def _collect(self, results: Iterable[Callable[[], Any]]) -> Tensor:
+        values = []
+        for result in results:
+            try:
+                value = result()
+            except Exception as error:
+                if not (self._lenient or (self._timeout and isinstance(error, TimeoutError))):
+                    raise
+                failures.report(error)
+                value = math.nan
+            values.append(_number(value))
+        return _tensor(values)
+
+
+def _call_each(f: RowFunction, rows: list[Row]) -> list[Any]:
+    # Ray hands over arrays as read-only views.
+    return [f(point.copy(), seed) for point, seed in rows]
+
+
+def _number(value: Any) -> float:
+    if value is None:
+        failures.report(ValueError("the rowwise function returned None; does it lack a return?"))
+    try:
+        return float(as_values(value))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"a rowwise function must return one number, not {value!r}") from error
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _tensor(values: Iterable[float]) -> Tensor:
+    return torch.tensor(list(values), dtype=torch.float64, device="cpu")

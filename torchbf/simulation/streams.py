@@ -1,0 +1,123 @@
+"""Random inputs by position, the same however they are batched."""
+
+import secrets
+from collections import OrderedDict
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..definition.problem import Problem
+from ..results.failures import blaming
+from . import trees
+
+Positions = npt.NDArray[np.int64]
+
+BLOCK_BYTES = 2**18
+BLOCK_ROWS = 1024
+CACHE_BYTES = 2**27
+
+
+class Purpose(IntEnum):
+    """Each use of a seed has a stream of its own, so that none repeats another's inputs."""
+
+    SEARCH = 0
+    SOLVER = 1
+    EVALUATION = 2
+    VALIDATION = 3
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Check a seed, or draw one without touching any global random state."""
+    return secrets.randbits(32) if seed is None else checks.whole("seed", seed, minimum=0)
+
+
+def make_generator(seed: int, *key: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """A generator for one `key` under `seed`."""
+    # Hashed, not added: a CPU generator keeps only the low 32 bits of its seed.
+    state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(state[0]))
+
+
+class Stream:
+    """An endless sequence of a problem's random inputs.
+
+    Inputs are drawn in fixed blocks, each from its own generator, because a short draw from
+    torch is not a prefix of a longer one.
+    """
+
+    def __init__(self, problem: Problem, seed: int, purpose: Purpose) -> None:
+        self._sample = problem.sample or _sample_seeds
+        self.device = problem.device
+        self._seed, self._purpose = seed, purpose
+        self._cache: OrderedDict[int, Any] = OrderedDict()
+        sizes: list[int] = []
+        trees.apply(lambda leaf: sizes.append(leaf.nbytes), self._draw(block=0, rows=1))
+        self.row_bytes = max(1, sum(sizes))
+        self._block_rows = max(1, min(BLOCK_ROWS, BLOCK_BYTES // self.row_bytes))
+        self._capacity = max(1, CACHE_BYTES // (self.row_bytes * self._block_rows))
+
+    def take(self, positions: Positions) -> Any:
+        """A copy of the inputs at `positions` `[m]`, in the structure that `sample` returns."""
+        blocks, offsets = np.divmod(positions, self._block_rows)
+        order = np.argsort(blocks, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1)
+        parts = [trees.take(self._block(int(blocks[rows[0]])), offsets[rows]) for rows in groups]
+        if len(parts) == 1:
+            return parts[0]
+        return trees.take(trees.concatenate(parts), np.argsort(order))
+
+    def _block(self, block: int) -> Any:
+        if block not in self._cache:
+            self._cache[block] = self._draw(block, self._block_rows)
+            if len(self._cache) > self._capacity:
+                self._cache.popitem(last=False)
+        self._cache.move_to_end(block)
+        return self._cache[block]
+
+    def _draw(self, block: int, rows: int) -> Any:
+        def checked(leaf: Any) -> Tensor:
+            if not isinstance(leaf, Tensor | np.ndarray) or leaf.shape[:1] != (rows,):
+                found = list(leaf.shape) if hasattr(leaf, "shape") else type(leaf).__name__
+                raise ValueError(
+                    f"sample({rows}, generator) must return a tensor of shape [{rows}, ...], "
+                    f"or a tuple or dict of them, but gave {found}"
+                )
+            return torch.as_tensor(leaf, device=self.device).detach().clone()
+
+        generator = make_generator(self._seed, self._purpose, block, device=self.device)
+        with blaming("the problem's sample function"):
+            inputs = self._sample(rows, generator)
+        return trees.apply(checked, inputs)
+
+
+class PrivatePositions:
+    """Without common random numbers, gives each point's replications positions of their own."""
+
+    def __init__(self) -> None:
+        self._spans: dict[bytes, list[tuple[int, int, int]]] = {}
+        self._unused = 0
+
+    def of(self, point: bytes, start: int, count: int) -> Positions:
+        """Positions of a point's replications from `start` on; the same when asked again."""
+        spans = self._spans.setdefault(point, [])
+        positions = np.full(count, -1, dtype=np.int64)
+        # Oldest last: a newer span may straddle replications that already had positions.
+        for first, stop, shift in reversed(spans):
+            if (begin := max(first, start)) < (end := min(stop, start + count)):
+                positions[begin - start : end - start] = np.arange(begin, end) + shift
+        if len(new := np.flatnonzero(positions < 0)):
+            first, stop = start + int(new[0]), start + int(new[-1]) + 1
+            shift = self._unused - first
+            spans.append((first, stop, shift))
+            positions[new] = start + new + shift
+            self._unused += stop - first
+        return positions
+
+
+def _sample_seeds(n: int, generator: torch.Generator) -> Tensor:
+    return torch.randint(2**32, (n,), generator=generator, device=generator.device)

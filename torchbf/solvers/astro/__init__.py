@@ -1,0 +1,1 @@
+"""The published methods, ASTRO-DF and ASTRO-BFDF."""

@@ -1,0 +1,153 @@
+"""Choosing the batch that best settles, for its cost, which nearby points beat the centre."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from ..interface import Task
+from .hazard import Hazard
+from .model import Model
+from .observations import Observations
+from .orders import Order
+from .region import Region, limits, mirrored, random_directions
+
+# The candidates' local distances from the centre. Points at the last two are too close to be
+# worth simulating; they stand for the fine position of the optimum.
+SHELLS, SIMULATED_SHELLS = (2.0, 1.2, 0.7, 0.4, 0.15, 0.05), 4
+# Orders are compared on so many points, and so many of a batch's points are picked one by one.
+TRIAL_POINTS, PICKED_POINTS = 10, 24
+# Points are tried up to these log-odds of failure beyond the limit for an answer.
+DARING = 3.0
+
+
+class Candidates:
+    """The centre and opposite pairs of points around it, with what the model says of them.
+
+    Attributes:
+        points: `[p, k]`, of which the first `pool` may be simulated.
+        stakes: What a fall in the variance of each one's difference from the centre is worth.
+    """
+
+    def __init__(self, task: Task, model: Model, hazard: Hazard, region: Region) -> None:
+        self._task, self._model, self._region = task, model, region
+        each = min(max(task.dim, 4), 10)
+        distances = region.centre.new_tensor(SHELLS).repeat_interleave(each)
+        distances *= torch.empty_like(distances).uniform_(-0.3, 0.3, generator=task.generator).exp()
+        self.points = self._around(distances, with_centre=True)
+        self.pool = 1 + 2 * each * SIMULATED_SHELLS
+        self.posterior = posterior = model.posterior(self.points)
+        self.local = region.local(self.points[: self.pool])
+        self._fitted = model.means(self.points[: self.pool])
+
+        excess = hazard.excess(self.points)
+        self._safe = excess <= excess[0].clamp(min=0)
+        # The box can fold several candidates onto one point.
+        repeats = (torch.cdist(self.local, self.local) < 1e-5).tril(-1).any(dim=1)
+        self._allowed = ~repeats & (excess <= excess[0].clamp(min=DARING))[: self.pool]
+        # The normal density at each point's lag, so that close calls count most.
+        self._lags = (posterior.mean - posterior.mean[0]) / posterior.std.clamp(min=1e-12)
+        logs = -self._lags.clamp(0, 1e6).square() / 2
+        logs = logs.where(self._safe & (posterior.std > 1e-12), -1e300)
+        self.stakes = (logs - logs.max()).exp()
+
+    def expected_gain(self) -> float:
+        """The largest expected improvement on the centre, in the user's units."""
+        lags = self._lags
+        density = (-lags.square() / 2).exp() / math.sqrt(2 * math.pi)
+        gains = self.posterior.std * (density - lags * torch.special.ndtr(-lags)) * self._safe
+        return float(self._model.units[1] * gains.max())
+
+    def typical_variance(self) -> float:
+        """Of the difference between the centre and a point that may be simulated."""
+        return max(float(self.posterior.std[1 : self.pool].median()) ** 2, 1e-300)
+
+    def best_order(self, orders: Sequence[Order], prices: Sequence[float]) -> Order:
+        """The one that removes the most variance for the price of its replications."""
+        if len(orders) == 1:
+            return orders[0]
+        pairs = 1 + 2 * torch.randperm(self.pool // 2, generator=self._task.generator)
+        shuffled = torch.cat([pairs[:1] * 0, torch.stack([pairs, pairs + 1], dim=1).flatten()])
+        trials = [shuffled[self._allowed[shuffled]][: min(o.count, TRIAL_POINTS)] for o in orders]
+        plans = [self._plan(order, trial) for order, trial in zip(orders, trials, strict=True)]
+        own, cross = self._foresee(Observations.joined(*plans))
+        own.diagonal().mul_(1 + 1e-9).add_(1e-12)
+        rates = []
+        edges = pairwise([0, *accumulate(map(len, plans))])
+        for order, price, trial, edge in zip(orders, prices, trials, edges, strict=True):
+            link = cross[:, (span := slice(*edge))].T
+            removed = (
+                (link * torch.linalg.solve_ex(own[span, span], link).result).sum().nan_to_num()
+            )
+            rates.append(float(removed) / (price * order.size * len(trial)))
+        return orders[rates.index(max(rates))]
+
+    def pick(self, order: Order, taken: Tensor, with_centre: bool) -> Tensor:
+        """Indices of the best points for `order`, apart from those already `taken` `[q, k]`."""
+        allowed = self._allowed & (torch.cdist(self.local, self._region.local(taken)) > 1e-5).all(
+            dim=1
+        )
+        source = "low" if order.source == "low" else "high"
+        everywhere = self._plan(
+            order._replace(source=source, group=self.pool), torch.arange(self.pool)
+        )
+        count = min(order.count, PICKED_POINTS)
+        return most_informative(*self._foresee(everywhere), allowed, count, with_centre)
+
+    def batch(self, order: Order, picked: Tensor) -> Observations:
+        """The rows at the `picked` points, and at others as far out if the order is for more."""
+        missing = order.count - PICKED_POINTS
+        distances = self.local[picked[picked > 0]].norm(dim=1)
+        if missing <= 0 or not len(distances):
+            return self._plan(order, picked)
+        distances = distances[torch.arange(math.ceil(missing / 2)) % len(distances)]
+        more = self._around(distances, with_centre=False)[:missing]
+        points = distinct(torch.cat([more, self.points[picked]]))
+        return order.plan(points, self._model.means(points))
+
+    def _around(self, distances: Tensor, with_centre: bool) -> Tensor:
+        task, region = self._task, self._region
+        steps = random_directions(len(distances), task.dim, task.generator) * distances[:, None]
+        return region.points(mirrored(steps)[not with_centre :]).clamp(*limits(task, region))
+
+    def _plan(self, order: Order, indices: Tensor) -> Observations:
+        return order.plan(self.points[indices], self._fitted[:, indices])
+
+    def _foresee(self, plan: Observations) -> tuple[Tensor, Tensor]:
+        own, cross = self.posterior.foresee(plan)
+        return own, cross * self.stakes.sqrt()[:, None]
+
+
+def distinct(points: Tensor) -> Tensor:
+    """`points` `[p, k]` in their order, without repeats."""
+    return points[list({tuple(point): i for i, point in enumerate(points.tolist())}.values())]
+
+
+def most_informative(
+    own: Tensor, cross: Tensor, allowed: Tensor, count: int, with_first: bool
+) -> Tensor:
+    """Indices of up to `count` observations that greedily remove the most variance from targets.
+
+    Args:
+        own: The observations' covariance, `[q, q]`.
+        cross: Theirs with the targets, `[p, q]`.
+        allowed: Which may be chosen, `[q]`.
+        with_first: Whether to begin with the first, if it is allowed.
+    """
+    # In many variables candidates hardly overlap, so several can be taken between updates.
+    stride, floor = max(1, count // 8), 1e-12 * max(float(own.diagonal().max()), 1e-200)
+    chosen = picks = torch.zeros(int(with_first and bool(allowed[0])), dtype=torch.int64)
+    count = min(count, int(allowed.sum()))
+    while len(chosen) < count:
+        if len(picks):
+            block = own[picks][:, picks]
+            block.diagonal().clamp_(min=0).add_(floor)
+            gain = torch.linalg.solve_ex(block, own[picks]).result
+            cross, own = cross - cross[:, picks] @ gain, own - own[:, picks] @ gain
+        removed = (cross.square().sum(dim=0) / own.diagonal().clamp(min=floor)).nan_to_num()
+        removed = removed.where(allowed, -1.0).index_fill(0, chosen, -1.0)
+        picks = removed.topk(min(stride, count - len(chosen))).indices
+        chosen = torch.cat([chosen, picks])
+    return chosen

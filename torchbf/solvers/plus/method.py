@@ -1,0 +1,51 @@
+"""`astro-bfdf-plus`, the default method. docs/astro-bfdf-plus.md states it in pseudocode."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ... import checks
+from ...results.result import Status
+from ..interface import Asking, Solver, Stop, Task
+from ..trust_region.limits import check_variables
+from .search import Search
+from .sweep import Sweeps
+
+# Memory and time grow with the square and the cube of the number of variables.
+MAX_VARIABLES = 250
+
+
+@dataclass(frozen=True, kw_only=True)
+class AstroBFDFPlus(Solver):
+    """A trust-region method on one Gaussian process of both fidelities and of their noise.
+
+    Attributes:
+        initial_radius: A factor on the first region, in which each variable moves by about 0.7 of
+            its typical step.
+    """
+
+    name: ClassVar[str] = "astro-bfdf-plus"
+
+    initial_radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.positive("initial_radius", self.initial_radius)
+
+    def solve(self, task: Task) -> Asking[Stop]:
+        check_variables(task, self.name, MAX_VARIABLES)
+        sweeps = Sweeps(task)
+        x = yield from sweeps.find_scales()
+        search = Search(task, sweeps.inputs, sweeps.steps)
+        yield from search.begin(x, self.initial_radius)
+        while True:
+            search.fit()
+            search.move()
+            search.recommend()
+            if sweeps.due(search):
+                winner = yield from sweeps.look(search)
+                if winner is not None:
+                    task.recommend(winner, stage="sweep", radius=search.region.radius)
+                    yield from search.begin(winner, self.initial_radius / 2)
+                    continue
+                if search.settled and not (yield from sweeps.finds_noise(search.region.centre)):
+                    return Stop(Status.CONVERGED, "there is no noise, and no gain near or far")
+            yield from search.sample()
