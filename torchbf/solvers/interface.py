@@ -56,6 +56,23 @@ class Stop(NamedTuple):
     message: str
 
 
+class Evaluations(NamedTuple):
+    """Replications that were made before the solver began, in the order of their making.
+
+    Attributes:
+        points: Scaled, `[p, k]`. They may lie outside the bounds.
+        high: Whether each is of the high fidelity, `[p]`.
+        inputs: Equal numbers mean what equal starts do in a `Query`, `[p]`. None of these random
+            inputs is given to the solver's own queries.
+        values: As in the answer to a query, `[p]`.
+    """
+
+    points: Tensor
+    high: Tensor
+    inputs: Tensor
+    values: Tensor
+
+
 Recorder: TypeAlias = Callable[[Tensor, float, float, dict[str, Diagnostic]], None]
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Query, Tensor, T]
@@ -82,6 +99,8 @@ class Task:
         precision: The relative rounding error of the high fidelity's values so far, if their type
             is shorter than float64; else 0.
         generator: The source of the solver's own random choices.
+        data: Earlier replications, which cost nothing more; None if there are none.
+        tolerance: A gain that is too small to search on for; 0 if the user named none.
     """
 
     def __init__(
@@ -104,6 +123,8 @@ class Task:
         self.batch = batch
         self.precision = 0.0
         self.generator = generator
+        self.data: Evaluations | None = None
+        self.tolerance = 0.0
         self._scaling, self._budget, self._record = scaling, budget, record
         self._origin = self.x0
 
@@ -142,14 +163,22 @@ def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
     """`task` as seen from another `origin` `[k]`, with a budget and a history of its own."""
     view = copy.copy(task)
     view.lower, view.upper = task.lower - origin, task.upper - origin
+    view.data = task.data and task.data._replace(points=task.data.points - origin)
     view._origin, view._budget, view._record = origin, budget, record
     return view
 
 
 class Solver(ABC):
-    """A method and its settings. It keeps no state, so one instance serves many runs."""
+    """A method and its settings. It keeps no state, so one instance serves many runs.
+
+    Attributes:
+        name: For results and messages.
+        handles: The optional features that it honours, of which there is `tolerance`. A run that
+            needs another is refused.
+    """
 
     name: ClassVar[str]
+    handles: ClassVar[frozenset[str]] = frozenset()
 
     @abstractmethod
     def solve(self, task: Task) -> Asking[Stop]:

@@ -24,6 +24,7 @@ class AstroBFDFPlus(Solver):
     """
 
     name: ClassVar[str] = "astro-bfdf-plus"
+    handles: ClassVar[frozenset[str]] = frozenset({"tolerance"})
 
     initial_radius: float = 1.0
 
