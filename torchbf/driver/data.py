@@ -137,7 +137,7 @@ def _inputs(sheet: Sheet) -> list[int]:
 def _replications(
     x: Tensor, high: Tensor, inputs: list[int], values: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The inputs `[p]` that can be believed, and which rows `[p]` are not copies of earlier ones."""
+    """The inputs `[p]` that can be believed, and which rows `[p]` copy no earlier one."""
     keys = zip(map(tuple, x.tolist()), high.tolist(), inputs, strict=True)
     seen: dict[object, int] = {}
     rows = torch.arange(len(x))

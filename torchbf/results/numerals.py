@@ -10,7 +10,8 @@ NO_NUMBER = re.compile(
     re.IGNORECASE,
 )
 NUMERAL = re.compile(
-    r"(?P<sign>[+-]?)(?P<digits>[\d.,][\d.,'’ ]*?)([ed](?P<exponent>[+-]?\d{1,4}))?(?P<percent> ?%)?",
+    r"(?P<sign>[+-]?)(?P<digits>[\d.,][\d.,'’ ]*?)"
+    r"([ed](?P<exponent>[+-]?\d{1,4}))?(?P<percent> ?%)?",
     re.IGNORECASE,
 )
 GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>\D)\d{3}((?P=mark)\d{3})*")
