@@ -6,8 +6,7 @@ import pytest
 from helpers import path_of
 
 import torchbf
-from torchbf.cli import commands as cli
-from torchbf.cli.commands import main
+from torchbf.cli import main, versus
 
 USER_FILE = """
 import torchbf
@@ -138,7 +137,7 @@ def test_flags_take_any_spelling_and_values_keep_theirs(monkeypatch):
         raise KeyboardInterrupt
 
     received = {}
-    monkeypatch.setattr(cli, "compare", compare)
+    monkeypatch.setattr(versus, "compare", compare)
     main(
         "Compare mm1 --Methods cma --time_limit 2.5 --STORE=My_Runs --batch 1e2 --runs 3.0 "
         "--merge 2E1 --workers 1e0 --replications 1.5e3 --seed 9007199254740993".split()
