@@ -235,7 +235,7 @@ def test_the_sample_comparison_of_version_1_opens_whole(tmp_path):
     torchbf.Comparison.load(DATA / "comparison-v1.json").save(tmp_path / "again.json")
     stored = json.loads((DATA / "comparison-v1.json").read_text()) | {"version": 2}
     for run in stored["runs"]:
-        run["result"]["failures"] = {}
+        run["result"] |= {"failures": {}, "failure_rate": None}
     assert json.loads((tmp_path / "again.json").read_text()) == stored
 
 

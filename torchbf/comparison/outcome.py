@@ -14,7 +14,7 @@ from ..results.failures import Failures, commonest
 from ..results.result import printable
 from .answers import ANSWER_COLUMNS, in_words
 from .runs import CRASHED, TIMED_OUT, Run
-from .statistics import Array, Band, bootstrap, first_reached, in_force, t_interval
+from .statistics import SHARES, Array, Band, bootstrap, first_reached, in_force, t_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,6 @@ TOLERANCES = (0.1, 0.01, 0.001)
 SCORE_CHECKPOINTS = 20
 # The problems whose answers a printed comparison lists.
 MOST_PRINTED = 12
-SHARES = np.arange(101) / 100
 
 Measure = Literal["score", "final_gap"]
 
@@ -200,21 +199,34 @@ class Comparison:
         """Draw every method's solvability profile; save to any `path`."""
         from .plots import plot_profiles
 
-        return plot_profiles(
-            {f"Problems solved to a {100 * tolerance:g}% gap": (self, tolerance)}, path
-        )
+        title = f"Problems solved to a {100 * tolerance:g}% gap"
+        return plot_profiles({title: self._profiles(tolerance)}, path)
 
     def plot_progress(self, path: storage.PathLike | None = None) -> "Figure":
         """Draw the mean gap against cost, in a panel for each problem; save to any `path`."""
         from .plots import plot_progress
 
-        return plot_progress(self, path)
+        panels = {name: {m: self.progress(name, m) for m in self.methods} for name in self.problems}
+        budgets = {name: each.budget for name, each in self.yardsticks.items()}
+        return plot_progress(panels, budgets, path)
 
     def report(self, path: storage.PathLike) -> None:
         """Write one self-contained HTML page with the tables, verdicts and figures."""
-        from .report import render
+        from .plots import plot_profiles
+        from .report import MOST_CURVES, render
 
-        storage.write_atomically(path, render(self))
+        table = self.table().sort_values("score", ascending=False)
+        leader, *others = table.index
+        profiles = {f"{100 * gap:g}% gap": self._profiles(gap) for gap in TOLERANCES}
+        page = render(
+            table=table,
+            by_problem={name: self.select([name]).table() for name in self.problems},
+            verdicts=[str(self.versus(leader, m, by)) for m in others for by in get_args(Measure)],
+            profiles=plot_profiles(profiles, None),
+            curves=self.select(self.problems[:MOST_CURVES]).plot_progress(),
+            runs=self.runs,
+        )
+        storage.write_atomically(path, page)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the whole comparison as versioned JSON, atomically."""
@@ -233,6 +245,9 @@ class Comparison:
                 for each in fields["yardsticks"]
             ]
             return cls(yardsticks, map(Run.from_stored, fields["runs"]))
+
+    def _profiles(self, tolerance: float) -> dict[str, Band]:
+        return {method: self.profile(method, tolerance) for method in self.methods}
 
     def _standings(self) -> "DataFrame":
         import pandas as pd

@@ -4,7 +4,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,26 +14,23 @@ from matplotlib.ticker import PercentFormatter
 
 from ..results.plotting import finish_figure, new_figure
 from ..results.storage import PathLike
-from .outcome import SHARES
-from .statistics import Array, Band
+from .statistics import SHARES, Array, Band
 
-if TYPE_CHECKING:
-    from .outcome import Comparison
+# A curve for each method, by its label.
+Curves = Mapping[str, Band]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999999")
 SMALLEST_GAP = 1e-5
 
 
-def plot_profiles(
-    panels: Mapping[str, tuple["Comparison", float]], path: PathLike | None
-) -> Figure:
-    """One panel for each title, comparison and tolerance."""
+def plot_profiles(panels: Mapping[str, Curves], path: PathLike | None) -> Figure:
+    """A panel for each title, with the share of problems solved."""
     figure, axes = _grid(len(panels), path)
-    styles = _styles(method for comparison, _ in panels.values() for method in comparison.methods)
-    for axis, (title, (comparison, tolerance)) in zip(axes, panels.items(), strict=True):
-        for method in comparison.methods:
-            _draw(axis, SHARES, comparison.profile(method, tolerance), styles[method])
+    styles = _styles(panels.values())
+    for axis, (title, curves) in zip(axes, panels.items(), strict=True):
+        for method, band in curves.items():
+            _draw(axis, SHARES, band, styles[method])
         _label(axis, title, "share of the budget", "share solved")
         axis.set_ylim(-0.02, 1.02)
         axis.xaxis.set_major_formatter(PercentFormatter(1))
@@ -41,14 +38,16 @@ def plot_profiles(
     return _finish(figure, styles, path)
 
 
-def plot_progress(comparison: "Comparison", path: PathLike | None) -> Figure:
-    """One panel for each problem."""
-    figure, axes = _grid(len(comparison.problems), path)
-    styles = _styles(comparison.methods)
-    for axis, (problem, yardstick) in zip(axes, comparison.yardsticks.items(), strict=True):
-        for method in comparison.methods:
-            band = Band(*np.maximum(comparison.progress(problem, method), SMALLEST_GAP))
-            _draw(axis, SHARES * yardstick.budget, band, styles[method])
+def plot_progress(
+    panels: Mapping[str, Curves], budgets: Mapping[str, float], path: PathLike | None
+) -> Figure:
+    """A panel for each problem, with the mean gap."""
+    figure, axes = _grid(len(panels), path)
+    styles = _styles(panels.values())
+    for axis, (problem, curves) in zip(axes, panels.items(), strict=True):
+        for method, band in curves.items():
+            visible = Band(*np.maximum(band, SMALLEST_GAP))
+            _draw(axis, SHARES * budgets[problem], visible, styles[method])
         _label(axis, problem, "cost", "mean gap")
         axis.set_yscale("log")
     return _finish(figure, styles, path)
@@ -61,11 +60,12 @@ def _grid(panels: int, path: PathLike | None) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
 
 
-def _styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+def _styles(panels: Iterable[Curves]) -> dict[str, dict[str, Any]]:
+    methods = dict.fromkeys(itertools.chain.from_iterable(panels))
     looks = itertools.cycle(itertools.product(("-", "--", ":"), COLOURS))
     return {
         method: {"linestyle": dashes, "color": colour}
-        for method, (dashes, colour) in zip(dict.fromkeys(methods), looks, strict=False)
+        for method, (dashes, colour) in zip(methods, looks, strict=False)
     }
 
 

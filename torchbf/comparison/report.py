@@ -3,31 +3,33 @@
 import base64
 import io
 import math
+from collections.abc import Mapping, Sequence
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
+from pandas import DataFrame
 
 from .answers import ANSWER_COLUMNS, in_words
-from .outcome import TOLERANCES
-from .plots import plot_profiles
-from .runs import CRASHED, TIMED_OUT
-
-if TYPE_CHECKING:
-    from .outcome import Comparison
+from .runs import CRASHED, TIMED_OUT, Run
 
 # More panels than this make a page that nobody scrolls through.
 MOST_CURVES = 12
 MOST_COORDINATES = 250
 
 
-def render(comparison: "Comparison") -> str:
-    table = comparison.table().sort_values("score", ascending=False)
-    leader, *others = table.index
-    shown = comparison.select(comparison.problems[:MOST_CURVES])
-    profiles = {f"{100 * gap:g}% gap": (comparison, gap) for gap in TOLERANCES}
+def render(
+    *,
+    table: DataFrame,
+    by_problem: Mapping[str, DataFrame],
+    verdicts: Sequence[str],
+    profiles: Figure,
+    curves: Figure,
+    runs: Sequence[Run],
+) -> str:
+    """The page. `curves` has a panel for each of the first problems. The figures are closed."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
     environment.filters["answers"] = lambda table: in_words(table, MOST_COORDINATES)
@@ -36,19 +38,14 @@ def render(comparison: "Comparison") -> str:
     )
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
-        comparison=comparison,
-        runs=len({run.seed for run in comparison.runs}),
         table=table,
-        verdicts=[
-            comparison.versus(leader, other, by)
-            for other in others
-            for by in ("score", "final_gap")
-        ],
-        profiles=_embedded(plot_profiles(profiles, None)),
-        curves=_embedded(shown.plot_progress()),
-        curves_shown=len(shown.problems),
-        by_problem={name: comparison.select([name]).table() for name in comparison.problems},
-        mishaps=[run for run in comparison.runs if run.status in (CRASHED, TIMED_OUT)],
+        by_problem=by_problem,
+        verdicts=verdicts,
+        profiles=_embedded(profiles),
+        curves=_embedded(curves),
+        curves_shown=len(curves.axes),
+        seeds=len({run.seed for run in runs}),
+        mishaps=[run for run in runs if run.status in (CRASHED, TIMED_OUT)],
     )
 
 

@@ -11,6 +11,8 @@ Array = npt.NDArray[np.float64]
 
 RESAMPLES = 2000
 CONFIDENCE = 0.95
+# The shares of the budget at which a curve is given.
+SHARES = np.arange(101) / 100
 
 
 class Band(NamedTuple):

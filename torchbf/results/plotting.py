@@ -1,7 +1,7 @@
 """The picture of one run."""
 
 import io
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
@@ -10,12 +10,16 @@ from pandas import DataFrame
 
 from .storage import PathLike, as_path, write_atomically
 
-if TYPE_CHECKING:
-    from .result import Result
-
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
 
-STAGE_COLOURS = {"low path": ORANGE, "high path": BLUE, "scout": "#CC79A7", "pooled": GREEN}
+STAGE_COLOURS = {
+    "pooled": GREEN,
+    "sweep": "#56B4E9",
+    # Only stored results of version 0.1.0 have these.
+    "low path": ORANGE,
+    "high path": BLUE,
+    "scout": "#CC79A7",
+}
 
 # The panels below the objective: label, scale, and the diagnostics that each shows if present.
 PANELS = [
@@ -46,14 +50,13 @@ def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
-def plot_result(result: "Result", path: PathLike | None) -> Figure:
-    history = result.to_dataframe()
+def plot_history(history: DataFrame, title: str, path: PathLike | None) -> Figure:
+    """Draw a run's records, as `Result.to_dataframe` lists them."""
     panels = [panel for panel in PANELS if any(key in history for key in panel[2])]
     heights = [2.6] + [1.0] * len(panels)
     figure = new_figure(path, figsize=(7.5, 1 + 1.2 * sum(heights)))
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
 
-    title = f"{result.method} on {result.problem}" if result.problem else result.method
     axes[0].set_title(title, parse_math=False)
     _draw_objective(axes[0], history)
     for axis, (label, scale, lines) in zip(axes[1:], panels, strict=True):
@@ -84,8 +87,12 @@ def _draw_objective(axis: Axes, history: DataFrame) -> None:
             axis.plot(cost[taken], fun[taken], marker, color=colour, markersize=5, label=label)
     for stage, colour in STAGE_COLOURS.items():
         if "stage" in history and (within := history["stage"] == stage).any():
-            axis.plot(
-                cost[within], fun[within], "o", color=colour, markersize=4, label=f"{stage} stage"
-            )
+            style: dict[str, Any] = {"color": colour, "label": f"{stage} stage"}
+            if fun[within].notna().any():
+                axis.plot(cost[within], fun[within], "o", markersize=4, **style)
+            else:  # A sweep moves the run without an estimate, so only its moment can be shown.
+                axis.vlines(
+                    cost[within], 0, 1, linestyle=":", transform=axis.get_xaxis_transform(), **style
+                )
     axis.set_ylabel("objective")
     axis.legend(frameon=False, fontsize="small")

@@ -150,9 +150,10 @@ class Result:
 
     def plot(self, path: storage.PathLike | None = None) -> "Figure":
         """Draw the objective against cost, with the solver's state below; save to any `path`."""
-        from .plotting import plot_result
+        from .plotting import plot_history
 
-        return plot_result(self, path)
+        title = f"{self.method} on {self.problem}" if self.problem else self.method
+        return plot_history(self.to_dataframe(), title, path)
 
 
 def record_from_stored(stored: dict[str, Any]) -> Record:
