@@ -38,14 +38,14 @@ def peer_trials(cut: str, seeds: range) -> list[Trial]:
 
 
 def measures(rows: pd.DataFrame) -> pd.DataFrame:
-    """Each run's score, mean and final gap, and time, by problem and seed."""
+    """Each run's score, and its mean and final gap, by problem and seed."""
     gaps = rows[GAPS].to_numpy()
     scored = rows.assign(
         score=(gaps[..., None] <= TOLERANCES).mean(axis=(1, 2)),
         gap=gaps.mean(axis=1),
         final=gaps[:, -1],
     )
-    return scored.set_index(["problem", "seed"])[["score", "gap", "final", "seconds"]]
+    return scored.set_index(["problem", "seed"])[["score", "gap", "final"]]
 
 
 def lead(differences: "pd.Series[float]") -> str:

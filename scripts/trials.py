@@ -46,7 +46,7 @@ def run(trial: Trial) -> list[Row]:
         progress=False,
     )
     (made,) = comparison.runs
-    facts = trial._asdict() | {"status": made.status, "seconds": made.seconds}
+    facts = trial._asdict() | {"status": made.status}
     rows = []
     for multiple in multiples:
         (gaps,) = comparison.gaps(trial.problem, trial.method, SHARES * multiple / multiples[-1])
