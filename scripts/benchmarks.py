@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import Lab, Methods, having, interval, print_scores, run_experiments
+from common import Lab, Methods, bootstrap, having, interval, print_scores, run_experiments
 from torch import Tensor
 
 import torchbf
 from torchbf import Benchmark, Record, baselines, problems
-from torchbf.comparison.statistics import bootstrap
 
 DEFAULT = "astro-bfdf-plus"
 PLUS: Methods = {DEFAULT: DEFAULT}
@@ -83,7 +82,7 @@ def headline(lab: Lab) -> None:
 
     suite = lab.suite("synthetic")
     shares = [np.mean([solves(p, seed) for p in suite]) for seed in range(2 if lab.quick else 20)]
-    print("Solved to 1% within 20%: {:.1%} ({:.1%} to {:.1%})".format(*bootstrap(np.array(shares))))
+    print("Solved to 1% within 20%: {:.1%} ({:.1%} to {:.1%})".format(*bootstrap(shares)))
 
 
 def low_fidelity(lab: Lab) -> None:

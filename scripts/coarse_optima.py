@@ -8,8 +8,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchbf import Problem
-from torchbf.problems import coarse_step  # type: ignore[import-not-found]
+from torchbf import Problem, problems
 
 Array = npt.NDArray[np.float64]
 
@@ -35,7 +34,7 @@ def descend(mean: Callable[[Tensor], Tensor], problem: Problem, start: Tensor) -
 
 
 if __name__ == "__main__":
-    for name, model in coarse_step.MODELS.items():
-        problem = coarse_step.build(name)
-        best = descend(model.true_mean, problem, problem.x0)
+    both = problems.suite("coarse-step") + problems.suite("coarse-step-aside")
+    for name, problem in {problem.family: problem for problem in both}.items():
+        best = descend(problem.true_mean, problem, problem.x0)
         print(f'    "{name}": {[round(value, 4) for value in best.tolist()]},')

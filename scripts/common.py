@@ -6,6 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import numpy.typing as npt
+from scipy import stats
+
 import torchbf
 from torchbf import Benchmark, Comparison, Solver
 
@@ -87,7 +91,9 @@ class Lab:
         return [small[0], small[-1]] if self.quick else list(problems)
 
     def figure(self, name: str) -> Path:
-        return self.folder / "figures" / f"{name}.png"
+        """Where a figure goes, in a folder that exists."""
+        (folder := self.folder / "figures").mkdir(parents=True, exist_ok=True)
+        return folder / f"{name}.png"
 
 
 def parameters_of(problem: Benchmark) -> dict[str, str]:
@@ -103,6 +109,13 @@ def having(comparison: Comparison, *words: str) -> Comparison:
 
 def interval(comparison: Comparison, method: str) -> str:
     return "{:.3f} ({:.3f} to {:.3f})".format(*comparison.score(method))
+
+
+def bootstrap(samples: npt.ArrayLike) -> tuple[float, float, float]:
+    """The mean of a number for each seed, and the ends of its 95% percentile interval."""
+    values = np.asarray(samples, dtype=np.float64)
+    ends = stats.bootstrap([values], np.mean, method="percentile", rng=0).confidence_interval
+    return float(values.mean()), float(ends.low), float(ends.high)
 
 
 def print_scores(title: str, comparison: Comparison) -> None:

@@ -3,15 +3,14 @@
 import math
 import resource
 import time
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import torch
+from loky import ProcessPoolExecutor
 from torch import Tensor
 
 import torchbf
 from torchbf import Benchmark, Result
-from torchbf.simulation.processes import Workers
 
 
 class Meter:
@@ -96,8 +95,9 @@ def measure_apart(problem: Benchmark, budget: float, **options: Any) -> Measurem
         measure(torchbf.problems.get("branin"), 400, seed=0, **options | {"limit": 1})
         return measure(problem, budget, seed=0, **options)
 
-    with closing(Workers(1)) as pool, pool.calling(warmed_up, [()], None) as (future,):
-        measurement: Measurement = future.result()
+    threads = (torch.get_num_threads(),)
+    with ProcessPoolExecutor(1, initializer=torch.set_num_threads, initargs=threads) as pool:
+        measurement: Measurement = pool.submit(warmed_up).result()
         return measurement
 
 

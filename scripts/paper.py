@@ -1,15 +1,16 @@
 """Repeat the experiments of Ha and Mueller's numerical section."""
 
+import math
 from functools import cache
 
+import numpy as np
 import torch
 from common import Lab, Methods, having, parameters_of, run_experiments, show
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 import torchbf
 from torchbf import AstroBFDF, AstroDF, Benchmark, Comparison, Solver, baselines, problems
-from torchbf.comparison.plots import plot_profiles
-from torchbf.results.plotting import BLUE, ORANGE, finish_figure
 
 METHODS: Methods = {
     name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag", "cobyqa", "cma")
@@ -21,6 +22,10 @@ SYNTHETIC_METHODS: Methods = {
     "bfsag": baselines.BFSAG(lr=0.01),
 }
 GAP = 0.01
+# Okabe and Ito's colours, in the order in which `Comparison` gives them to methods.
+COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, ORANGE = COLOURS[1], COLOURS[5]
+DPI = 130
 
 
 @cache
@@ -34,9 +39,30 @@ def simulated(lab: Lab) -> Comparison:
     return lab.compare("simulations", lab.suite("simulations"), METHODS, checkpoints=100)
 
 
+def side_by_side(parts: dict[str, Comparison]) -> Figure:
+    """A panel of profiles for each title. All parts have the same methods."""
+    columns = min(len(parts), 3)
+    rows = math.ceil(len(parts) / columns)
+    figure = Figure(figsize=(max(6.5, 4.2 * columns), 3.3 * rows + 0.9), layout="constrained")
+    for place, (title, part) in enumerate(parts.items(), 1):
+        axis = figure.add_subplot(rows, columns, place, title=title, ylim=(-0.02, 1.02))
+        for method, colour in zip(part.methods, COLOURS, strict=False):
+            mean, lower, upper = part.profile(method, GAP)
+            shares = np.linspace(0, 1, len(mean))
+            axis.step(shares, mean, where="post", color=colour, label=method)
+            axis.fill_between(shares, lower, upper, step="post", color=colour, alpha=0.15, lw=0)
+        axis.set(xlabel="share of the budget", ylabel="share solved")
+        axis.xaxis.set_major_formatter(PercentFormatter(1))
+        axis.yaxis.set_major_formatter(PercentFormatter(1))
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    figure.legend(handles=axis.lines, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
 def profile_figure(lab: Lab, name: str, parts: dict[str, Comparison]) -> None:
     parts = {title: part for title, part in parts.items() if part.problems}
-    plot_profiles({title: (part, GAP) for title, part in parts.items()}, lab.figure(name))
+    side_by_side(parts).savefig(lab.figure(name), dpi=DPI)
     for title, part in parts.items():
         print(f"\n{title}: solved to a 1% gap by 10%, 20%, 30% and 100% of the budget")
         for method in part.methods:
@@ -94,7 +120,7 @@ def branin(lab: Lab) -> None:
         axis.set(title=f"From {start}", xlabel="x[0]", ylabel="x[1]")
     axis.legend()
     figure.colorbar(contours, label="high fidelity")
-    finish_figure(figure, lab.figure("branin"))
+    figure.savefig(lab.figure("branin"), dpi=DPI)
 
 
 def simulations(lab: Lab) -> None:

@@ -6,6 +6,8 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import torchbf
 from torchbf import baselines, checks, problems
 from torchbf.cli import commands as cli
@@ -61,15 +63,53 @@ def test_the_manual_lists_every_public_name():
         assert {f"{folder}.{name}" for name in module.__all__} - {*listed} == set()
 
 
-def test_baselines_and_problems_use_the_public_interface_alone():
-    for path in [*ROOT.glob("baselines/*.py"), *ROOT.glob("problems/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                assert not any(alias.name.startswith("torchbf") for alias in node.names), path
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level < 2, path
-                if (node.module or "").startswith("torchbf"):
-                    assert node.module == "torchbf", path
-                    assert {alias.name for alias in node.names} <= {*torchbf.__all__}, path
-            elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "checks":
-                assert node.attr in checks.__all__, path
+def private_uses(source):
+    """The names in `source` that reach past the public interface."""
+    public = {"torchbf": {*torchbf.__all__, "baselines", "problems"}} | {
+        module.__name__: {*module.__all__} for module in (baselines, problems, checks)
+    }
+    nodes, bound, used = list(ast.walk(ast.parse(source))), {}, set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            used |= {alias.name for alias in node.names}
+            bound |= {alias.asname or alias.name: alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            origin = ".".join(filter(None, ["torchbf" if node.level else "", node.module]))
+            names = {alias.asname or alias.name: f"{origin}.{alias.name}" for alias in node.names}
+            used |= {*names.values()}
+            bound |= names
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"[\w.]+", text := ast.unparse(node)):
+            first, _, rest = text.partition(".")
+            used.add(f"{bound.get(first, '')}.{rest}")
+
+    def is_private(name):
+        parts = name.split(".")
+        steps = [(".".join(parts[:i]), part) for i, part in enumerate(parts)]
+        return any(owner in public and part not in public[owner] for owner, part in steps)
+
+    return set(filter(is_private, used))
+
+
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ("from torchbf import Problem, problems; problems.get", set()),
+        ("import torchbf.driver", {"torchbf.driver"}),
+        ("from torchbf.problems import sdes", {"torchbf.problems.sdes"}),
+        ("from ..driver import rows", {"torchbf.driver.rows"}),
+        ("import torchbf as bf; bf.problems.sdes", {"torchbf.problems.sdes"}),
+        ("from torchbf import checks; checks.math", {"torchbf.checks.math"}),
+    ],
+)
+def test_a_private_name_is_found_however_it_is_reached(source, found):
+    assert private_uses(source) == found
+
+
+@pytest.mark.parametrize("folder", ["baselines", "problems", "scripts", "examples"])
+def test_code_outside_the_core_uses_the_public_interface_alone(folder):
+    # The ablation's job is to patch the parts of the default method.
+    paths = {*ROOT.glob(f"{folder}/*.py")} - {ROOT / "scripts" / "ablation.py"}
+    assert paths
+    for path in paths:
+        assert private_uses(path.read_text(encoding="utf-8")) == set(), path
