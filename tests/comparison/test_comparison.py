@@ -20,6 +20,7 @@ from torchbf.comparison import workers
 from torchbf.comparison.outcome import Yardstick
 from torchbf.comparison.runs import Run
 from torchbf.comparison.statistics import bootstrap
+from torchbf.comparison.versions import current_version
 from torchbf.driver.identity import digest
 
 DATA = Path(__file__).parents[1] / "data"
@@ -144,8 +145,10 @@ def test_an_interrupted_group_of_runs_pays_nothing_twice(tmp_path):
 def test_a_damaged_checkpoint_in_a_store_costs_only_its_answers(tmp_path):
     (tmp_path / "unfinished").mkdir()
     (tmp_path / "unfinished" / f"{digest('problem 1', 'astro-df', 0)}.jsonl").write_text("junk")
-    (run,) = torchbf.compare(bowl(), "astro-df", runs=1, budget=60, store=tmp_path).runs
-    assert run.status == "budget"
+    with pytest.warns(RuntimeWarning) as caught:
+        (run,) = torchbf.compare(bowl(), "astro-df", runs=1, budget=60, store=tmp_path).runs
+    assert "starts again, without its checkpoint" in str(caught[-1].message)
+    assert (run.status, run.made_by) == ("budget", current_version())
     assert not list((tmp_path / "unfinished").iterdir())
 
 
@@ -236,6 +239,7 @@ def test_the_sample_comparison_of_version_1_opens_whole(tmp_path):
     stored = json.loads((DATA / "comparison-v1.json").read_text()) | {"version": 2}
     for run in stored["runs"]:
         run["result"] |= {"failures": {}, "failure_rate": None}
+        run["made_by"] = "0.1.0"
     assert json.loads((tmp_path / "again.json").read_text()) == stored
 
 
@@ -257,7 +261,8 @@ def test_a_store_may_be_named_from_the_home_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_sample_store_resumes(tmp_path, version):
     store = shutil.copytree(DATA / f"store-v{version}", tmp_path / "store")
-    resumed = torchbf.compare("forrester", "astro-df", runs=2, budget=40, store=store)
+    with pytest.warns(RuntimeWarning, match="runs by other versions"):
+        resumed = torchbf.compare("forrester", "astro-df", runs=2, budget=40, store=store)
     stored = torchbf.Comparison.load(DATA / f"comparison-v{version}.json")
     pd.testing.assert_frame_equal(resumed.to_dataframe(), stored.to_dataframe())
 

@@ -49,8 +49,10 @@ class _Search:
         self.request: Request | None = None
         self._optimizer: Optimizer | None = None
         self._mishap = self._message = ""
+        self._made_by = job.version
         with self._advancing():
             self._optimizer = job.start()
+            self._made_by = job.made_by(resumed=self._optimizer.cost > 0)
 
     def step_alone(self) -> None:
         assert self._optimizer is not None
@@ -71,7 +73,8 @@ class _Search:
             return self._job.lost(CRASHED, self._message, self.seconds)
         result = self._optimizer.result()
         status = self._mishap or str(result.status)
-        return Run(*self._job.key, status, result.message, self.seconds, [], [], result)
+        key, seconds = self._job.key, self.seconds
+        return Run(*key, status, result.message, seconds, [], [], result, self._made_by)
 
     @contextmanager
     def _advancing(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """What a comparison found."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
@@ -13,7 +14,7 @@ from ..results import storage
 from ..results.failures import Failures, commonest
 from ..results.result import printable
 from .answers import ANSWER_COLUMNS, in_words
-from .runs import CRASHED, TIMED_OUT, Run
+from .runs import CRASHED, TIMED_OUT, Run, mixed_versions
 from .statistics import SHARES, Array, Band, bootstrap, first_reached, in_force, t_interval
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         lines = [self._standings().to_string(float_format="{:.3g}".format)]
+        lines += mixed_versions(self.runs)
         if len(self.problems) <= MOST_PRINTED:
             lines += [self._answers_in_words(problem) for problem in self.problems]
         else:
@@ -173,6 +175,7 @@ class Comparison:
                 "final_gap": self._curve(run)[1][-1],
                 **{f"cost to {100 * gap:g}%": self._cost_to(run, gap) for gap in TOLERANCES},
                 "message": run.message,
+                "made_by": run.made_by,
             }
             for run in self.runs
         )
@@ -189,7 +192,7 @@ class Comparison:
     def to_csv(self, path: storage.PathLike) -> None:
         """Write `to_dataframe()`. Text that a spreadsheet would run gets a leading apostrophe."""
         frame = self.to_dataframe()
-        for column in ("problem", "method", "message"):
+        for column in ("problem", "method", "message", "made_by"):
             frame[column] = frame[column].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
         storage.write_atomically(path, frame.to_csv(index=False))
 
@@ -244,7 +247,10 @@ class Comparison:
                 Yardstick(**each | {key: float(each[key]) for key in ("budget", "start")})
                 for each in fields["yardsticks"]
             ]
-            return cls(yardsticks, map(Run.from_stored, fields["runs"]))
+            comparison = cls(yardsticks, map(Run.from_stored, fields["runs"]))
+        if mixed := mixed_versions(comparison.runs):
+            warnings.warn(" ".join(mixed), RuntimeWarning, stacklevel=2)
+        return comparison
 
     def _profiles(self, tolerance: float) -> dict[str, Band]:
         return {method: self.profile(method, tolerance) for method in self.methods}

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from .answers import ANSWER_COLUMNS, in_words
-from .runs import CRASHED, TIMED_OUT, Run
+from .runs import CRASHED, TIMED_OUT, Run, mixed_versions
 
 # More panels than this make a page that nobody scrolls through.
 MOST_CURVES = 12
@@ -45,6 +45,7 @@ def render(
         curves=_embedded(curves),
         curves_shown=len(curves.axes),
         seeds=len({run.seed for run in runs}),
+        mixed=mixed_versions(runs),
         mishaps=[run for run in runs if run.status in (CRASHED, TIMED_OUT)],
     )
 

@@ -1,6 +1,7 @@
 """`compare`: the paper's two-stage experiment."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
@@ -24,6 +25,7 @@ from .lockstep import run_together
 from .outcome import Comparison, Yardstick
 from .runs import Job, Protocol, Run
 from .store import Store
+from .versions import current_version
 from .workers import in_processes, on_executor
 
 Problems: TypeAlias = Problem | str | Iterable[Problem | str] | Mapping[str, Problem]
@@ -93,8 +95,9 @@ def compare(
     total = runs * len(named) * len(solvers)
     sizes.count("runs times problems times methods", total, MAX_TOTAL_RUNS, "compare them in parts")
     budgets = {name: _budget(name, problem, budget) for name, problem in named.items()}
+    version = current_version()
     firsts = [
-        Job(name, label, protocol.seed, problem, solver, budgets[name], batch, protocol)
+        Job(name, label, protocol.seed, problem, solver, budgets[name], batch, protocol, version)
         for name, problem in named.items()
         for label, solver in solvers.items()
     ]
@@ -116,7 +119,8 @@ def compare(
     # An executor's workers may be on machines that cannot see the store, and a timed run that
     # resumed would get its time twice.
     if shelf is not None and executor is None and time_limit is None:
-        pending = [replace(job, checkpoint=shelf.checkpoint(job)) for job in pending]
+        pending = [shelf.with_checkpoint(job) for job in pending]
+    _warn_of_other_versions(done.values(), pending, version)
     with progress_bar(len(jobs), "runs", progress) as show:
         for run in _make(pending, protocol, merge, workers, executor):
             if shelf is not None:
@@ -124,6 +128,22 @@ def compare(
             done[run.problem, run.method, run.seed] = run
             show(len(done))
     return Comparison(yardsticks, [done[job.key] for job in jobs])
+
+
+def _warn_of_other_versions(done: Iterable[Run], pending: Iterable[Job], version: str) -> None:
+    """Say what a store holds from other versions, while there is still time to choose another."""
+    stored = [(run.method, run.made_by) for run in done]
+    stored += [(job.method_name, job.begun_by) for job in pending if job.begun_by]
+    if others := [
+        f"{method} by {made}" for method, made in dict.fromkeys(stored) if made != version
+    ]:
+        warnings.warn(
+            f"this is torchbf {version}, and the store holds runs by other versions, in which a "
+            f"method may differ: {', '.join(others)}. They count like new ones. For runs by this "
+            "version alone, give the method another label, or give another store",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _make(

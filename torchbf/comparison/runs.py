@@ -1,7 +1,9 @@
 """One run of a comparison: as it is planned, how it is judged, and as it is kept."""
 
 import math
-from contextlib import suppress
+import warnings
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,8 +20,11 @@ from ..results.failures import Failures
 from ..results.result import Record, Result, Status, from_stored
 from ..simulation.grid import ROWS_PER_CALL, Grid
 from ..solvers.interface import Solver
+from .versions import UNRECORDED
 
 CRASHED, TIMED_OUT = "crashed", "timed out"
+# Joins the versions that began and finished a run.
+THEN = " then "
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,7 @@ class Run:
         costs: When each judged recommendation was made, after `x0`.
         values: The judged mean of each; NaN where it could not be judged.
         result: What the search returned; None if it never started or its process died.
+        made_by: The version of torchbf; `"A then B"` if A began the run and B finished it.
     """
 
     problem: str
@@ -44,6 +50,7 @@ class Run:
     costs: list[float]
     values: list[float]
     result: Result | None
+    made_by: str = UNRECORDED
 
     def to_stored(self) -> dict[str, Any]:
         return vars(self) | {"result": self.result and vars(self.result)}
@@ -54,6 +61,19 @@ class Run:
         result = fields["result"] and from_stored(fields["result"])
         seconds = storage.number(fields["seconds"])
         return replace(cls(**fields), seconds=seconds, values=values, result=result)
+
+
+def mixed_versions(runs: Iterable[Run]) -> list[str]:
+    """A sentence for each method whose `runs` were not all made by one version of torchbf."""
+    counts: dict[str, Counter[str]] = {}
+    for run in runs:
+        counts.setdefault(run.method, Counter())[run.made_by] += 1
+    return [
+        f"The figures of {method} mix versions of torchbf, in which the method may differ. Runs: "
+        f"{', '.join(f'{count} by {version}' for version, count in versions.items())}."
+        for method, versions in counts.items()
+        if len(versions) > 1 or any(THEN in version for version in versions)
+    ]
 
 
 @dataclass(frozen=True)
@@ -86,7 +106,12 @@ class Protocol:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A run that has yet to be made."""
+    """A run that has yet to be made.
+
+    Attributes:
+        version: The torchbf that is to make it.
+        begun_by: The one that began the `checkpoint`.
+    """
 
     problem_name: str
     method_name: str
@@ -96,7 +121,9 @@ class Job:
     budget: float
     batch: int
     protocol: Protocol
+    version: str
     checkpoint: Path | None = None
+    begun_by: str | None = None
 
     @property
     def key(self) -> tuple[str, str, int]:
@@ -114,15 +141,30 @@ class Job:
             validation=0,
         )
         if self.checkpoint is not None:
-            with suppress(ValueError, OSError):  # It is damaged, or another process holds it.
+            try:
                 resumed = begin(checkpoint=self.checkpoint)
-                if resumed.result().status is not Status.DIVERGED:
+            except (ValueError, OSError) as error:  # It is damaged, or another process holds it.
+                reason = str(error)
+            else:
+                if (result := resumed.result()).status is not Status.DIVERGED:
                     return resumed
+                reason = result.message
+            warnings.warn(
+                f"seed {self.seed} of {self.method_name} on {self.problem_name} starts again, "
+                f"without its checkpoint: {reason}",
+                RuntimeWarning,
+                stacklevel=1,
+            )
         return begin()
+
+    def made_by(self, resumed: bool) -> str:
+        """The run's `made_by`, which depends on whether it took over paid values."""
+        handed_over = resumed and self.begun_by != self.version
+        return f"{self.begun_by}{THEN}{self.version}" if handed_over else self.version
 
     def lost(self, status: str, message: str, seconds: float) -> Run:
         """A run that left no result, and so counts as never having moved from `x0`."""
-        return Run(*self.key, status, message, seconds, [], [], None)
+        return Run(*self.key, status, message, seconds, [], [], None, self.version)
 
     def records_to_judge(self, run: Run) -> list[Record]:
         """The recommendations after `x0`: all, or those in force at the checkpoints."""

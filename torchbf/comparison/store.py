@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..driver.identity import differences, digest
 from ..results import storage
 from ..simulation.grid import Grid
 from .runs import Job, Run
+from .versions import UNRECORDED
 
 NOTE_VERSION = 1
 RUN_VERSION = 2
@@ -20,6 +22,10 @@ class Store:
 
     def __init__(self, folder: storage.PathLike) -> None:
         self._folder = storage.as_path(folder)
+        self._unfinished = self._folder.absolute() / "unfinished"
+        # A checkpoint is named by its run, and by the version that began it.
+        names = (path.stem.partition(".") for path in self._unfinished.glob("*.jsonl"))
+        self._begun_by = {run: version or UNRECORDED for run, _, version in names}
 
     def claim(self, subject: str, settings: Mapping[str, Any]) -> None:
         """Record the settings of `subject`, or refuse if others are on record."""
@@ -59,12 +65,15 @@ class Store:
     def keep(self, run: Run) -> None:
         path = self._run_path(run.problem, run.method, run.seed)
         storage.save(path, "comparison-run", RUN_VERSION, run.to_stored())
-        for leftover in (self._folder / "unfinished").glob(f"{path.stem}.*"):
+        for leftover in self._unfinished.glob(f"{path.stem}.*"):
             leftover.unlink(missing_ok=True)
 
-    def checkpoint(self, job: Job) -> Path:
-        """Where a run keeps its answers until it is finished."""
-        return self._folder.absolute() / "unfinished" / f"{digest(*job.key)}.jsonl"
+    def with_checkpoint(self, job: Job) -> Job:
+        """`job`, with the file where it keeps its answers until it is finished."""
+        run = digest(*job.key)
+        version = self._begun_by.get(run, job.version)
+        name = f"{run}.jsonl" if version == UNRECORDED else f"{run}.{version}.jsonl"
+        return replace(job, checkpoint=self._unfinished / name, begun_by=version)
 
     def find(self, job: Job) -> Run | None:
         if not (path := self._run_path(*job.key)).exists():
