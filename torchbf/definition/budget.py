@@ -1,5 +1,6 @@
 """The one place where replications are counted and priced."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -35,6 +36,13 @@ class Budget:
         """The least limit that allows `rows` more replications."""
         high, low = (0, rows) if fidelity == "low" else (rows, 0)
         return self._price(self.reserved + high, low)
+
+    def cost_of(self, fidelity: Fidelity, rows: int) -> float:
+        return rows * ((self.low_cost or 0.0) if fidelity == "low" else self.high_cost)
+
+    def affordable(self, most: int) -> int:
+        """How many high-fidelity replications, up to `most`, the rest and the reserve pay for."""
+        return bisect_right(range(1, most + 1), self.limit, key=lambda rows: self._price(rows, 0))
 
     def charge(self, fidelity: Fidelity, values: Tensor) -> None:
         """Pay for the rows of `values`, in which NaN marks a failure."""

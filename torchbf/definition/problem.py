@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, NoReturn, Self, TypeAlias
 
 import numpy.typing as npt
 import torch
@@ -17,14 +17,26 @@ Fidelity: TypeAlias = Literal["high", "low", "both"]
 Oracle: TypeAlias = Callable[[Tensor, Any], Any]
 Sampler: TypeAlias = Callable[[int, torch.Generator], Any]
 
+NO_SIMULATOR = (
+    "this problem lacks a simulator; give it one, as in Problem(high, x0=...), or simulate the "
+    "rows yourself with Optimizer.ask and Optimizer.tell"
+)
+
+
+def elsewhere(x: Tensor, xi: Any) -> NoReturn:
+    """Stands for a simulator that a problem was not given."""
+    raise ValueError(NO_SIMULATOR)
+
 
 class Problem:
     """Minimise the mean of `high(x, xi)` over random inputs `xi`, for `x` in a box.
 
     Args:
         high: The simulator. Takes `x` `[m, d]` and `xi` `[m, ...]` and returns `[m]`.
-            Row i is one replication and depends on `x[i]` and `xi[i]` alone.
-        low: A cheaper, rougher simulator of the same form.
+            Row i is one replication and depends on `x[i]` and `xi[i]` alone. Leave it out if you
+            simulate the rows of an `Optimizer` yourself.
+        low: A cheaper, rougher simulator of the same form. Without `high`, `low_cost` alone says
+            that there is one.
         sample: `sample(n, generator)` draws n random inputs: a tensor `[n, ...]`, or a tuple or
             dict of them. Without it, `xi` is an int64 tensor `[m]` of seeds below 2**32.
         x0: The starting point, `[d]`.
@@ -33,7 +45,7 @@ class Problem:
         high_cost: What one replication of `high` costs, in the budget's units.
         low_cost: The same for `low`, and required with it.
         both: Returns `(high, low)` from one run, for simulators whose long run contains the
-            short one. Charged `high_cost`.
+            short one. Charged `high_cost`. Without `high`, True says that there is such a run.
         crn: Common random numbers: replication j has the same `xi` at every point.
         maximize: Seek the largest mean.
         scale: Each variable's typical step. By default a fifth of its box; without a finite
@@ -47,7 +59,7 @@ class Problem:
     @plain_tensors()
     def __init__(
         self,
-        high: Oracle,
+        high: Oracle | None = None,
         low: Oracle | None = None,
         *,
         sample: Sampler | None = None,
@@ -56,7 +68,7 @@ class Problem:
         upper: Vector = math.inf,
         high_cost: float = 1.0,
         low_cost: float | None = None,
-        both: Oracle | None = None,
+        both: Oracle | Literal[True] | None = None,
         crn: bool = True,
         maximize: bool = False,
         scale: Vector | None = None,
@@ -65,7 +77,11 @@ class Problem:
         max_batch: int | None = None,
         name: str | None = None,
     ) -> None:
-        self.high, self.low, self.both, self.sample = high, low, both, sample
+        if high is None and low is None and low_cost is not None:
+            low = elsewhere
+        self.high: Oracle = elsewhere if high is None else high
+        self.both: Oracle | None = elsewhere if both is True else both
+        self.low, self.sample = low, sample
         self.x0 = checks.vector("x0", x0)
         self.lower = checks.vector("lower", lower, self.dim)
         self.upper = checks.vector("upper", upper, self.dim)
@@ -100,7 +116,7 @@ class Problem:
     def _check_simulators(self) -> None:
         for name in ("high", "low", "both", "sample"):
             function = getattr(self, name)
-            if not callable(function) and (function is not None or name == "high"):
+            if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")
         if self.low is not None and self.low_cost is None:
             raise ValueError(
@@ -139,13 +155,15 @@ def check_inside(problem: Problem, name: str, x: Tensor) -> None:
         )
 
 
-def check_problem(problem: object) -> None:
-    """Refuse a bare simulator or a name where a `Problem` belongs."""
+def check_problem(problem: object, simulated: bool = True) -> None:
+    """Refuse what is no `Problem`, and one that is to be `simulated` but lacks a simulator."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a torchbf.Problem, not {problem!r}; wrap a simulator in "
             "Problem(high, x0=...), or take a built-in one from torchbf.problems.get(name)"
         )
+    if simulated and any(each is elsewhere for each in (problem.high, problem.low, problem.both)):
+        raise ValueError(NO_SIMULATOR)
 
 
 class Benchmark(Problem):

@@ -7,8 +7,8 @@ from ..definition.budget import Budget
 from ..definition.scaling import Scaling
 from ..results.result import Diagnostic, Record
 from ..solvers.sampling.moments import mean_and_stderr
+from .events import Paid
 from .noise import Noise
-from .rows import Rows
 
 
 class History:
@@ -37,6 +37,16 @@ class History:
         )
         self.records.append(Record(record | diagnostics))
 
+    def extend(self, records: list[Record]) -> None:
+        """Take stored records as they are."""
+        self.records += records
+        self.latest = self.scaled(records[-1].x[None])[0]
+
+    def scaled(self, x: Tensor) -> Tensor:
+        """Stored points `[p, d]` in scaled variables; `x0` is the origin, however it was rounded."""
+        at_start = (x == self.records[0].x).all(dim=1, keepdim=True)
+        return self._scaling.from_user(x).masked_fill(at_start, 0.0)
+
     def back_at_start(self, fun: float, stderr: float) -> Record:
         """A record of `x0` as of now, with the last one's keys. Its diagnostics are NaN."""
         record = Record(dict.fromkeys(self.records[-1], torch.nan))
@@ -52,12 +62,13 @@ class History:
         size = max(abs(fun), self.noise.spread)
         return self.noise.stderr(stderr, size, self.noise.replications_at(self.latest))
 
-    def watch(self, rows: Rows) -> None:
-        """Note the high-fidelity values of an answered query."""
-        if rows.fidelity != "low":
-            high = rows.values().reshape(len(rows), -1)[:, 0]
-            self._start_values = torch.cat([self._start_values, high[rows.at_origin()]])
-            self.noise.watch(rows.points, rows.owners, high)
+    def watch(self, paid: Paid, points: Tensor) -> None:
+        """Note any high-fidelity values of rows whose scaled `points` are `[p, k]`."""
+        if (values := paid.by_fidelity().get("high")) is not None:
+            high, owners = self._sign * values, torch.from_numpy(paid.rows.owners)
+            at_origin = (points == 0).all(dim=1)[owners]
+            self._start_values = torch.cat([self._start_values, high[at_origin]])
+            self.noise.watch(points, owners, high)
             self.any_success = self.any_success or bool(high.isfinite().any())
 
     def copies(self, start: int = 0) -> list[Record]:

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from ..results import storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 OPENING = b'{"format": "torchbf-checkpoint", "version": '
 CRC_KEY = b', "crc": '
 
@@ -56,13 +56,11 @@ class Journal:
         """Add an entry, and return once it is on the disk."""
         if not self._size:
             entry = {"format": "torchbf-checkpoint", "version": FORMAT_VERSION} | entry
-        body = storage.to_json(entry).encode()[:-1]
-        checksum = zlib.crc32(body, self._checksum)
-        line = body + _ending(checksum) + b"\n"
         with storage.naming(self._path):
             if self._found is not None:
-                self._prepare(self._found, line)
+                self._prepare(self._found, entry)
                 self._found = None
+            line, checksum = _line(entry, self._checksum)
             with self._path.open("ab") as file:
                 file.truncate(self._size)  # Drops a torn last line.
                 file.write(line)
@@ -73,14 +71,22 @@ class Journal:
     def close(self) -> None:
         self._lock.release()
 
-    def _prepare(self, found: Contents, line: bytes) -> None:
-        """Make the file one that `line` can be added to, with nothing lost."""
+    def _prepare(self, found: Contents, entry: Entry) -> None:
+        """Make the file one that `entry` can be added to, with nothing lost."""
         if not found.entries:
-            if not line.startswith(found.torn):
+            if not _line(entry, 0)[0].startswith(found.torn):
                 raise ValueError(
                     f"{self._path} is not empty, and has no whole line of a checkpoint; "
                     "delete it, or give another checkpoint"
                 )
+        elif found.entries[0]["version"] < FORMAT_VERSION:
+            # The header must warn an earlier release of the new lines, and all checksums cover it.
+            lines, checksum = [], 0
+            for each in [found.entries[0] | {"version": FORMAT_VERSION}, *found.entries[1:]]:
+                line, checksum = _line(each, checksum)
+                lines.append(line)
+            storage.write_atomically(self._path, b"".join(lines), "checkpoint")
+            self._size, self._checksum = sum(map(len, lines)), checksum
         elif not self._path.read_bytes().startswith(found.lines):
             storage.write_atomically(self._path, found.lines, "checkpoint")
 
@@ -130,6 +136,13 @@ def _is_torn(line: bytes, checksum: int) -> bool:
     except ValueError:
         return line.startswith(b"{") and not re.search(rb'"[0-9a-f]{8}"}$', line)
     return False
+
+
+def _line(entry: Entry, checksum: int) -> tuple[bytes, int]:
+    """The line for `entry` after lines with that `checksum`, and the new checksum."""
+    body = storage.to_json(entry).encode()[:-1]
+    following = zlib.crc32(body, checksum)
+    return body + _ending(following) + b"\n", following
 
 
 def _ending(checksum: int) -> bytes:

@@ -4,12 +4,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ..definition.problem import Problem
+from ..definition.problem import Problem, check_problem
 from ..results.failures import notes
 from ..results.result import Result, Status, printable
 from ..results.storage import PathLike
 from ..solvers.interface import Solver
 from ..solvers.registry import DEFAULT_METHOD
+from .data import Data
 from .multistart import Starts
 from .optimizer import Callback, Optimizer
 from .validation import DEFAULT_VALIDATION
@@ -48,6 +49,9 @@ def minimize(
     callback: Callback | None = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    data: "Data | None" = None,
+    time_limit: float | None = None,
+    tolerance: float | None = None,
 ) -> Result:
     """Find the point with the lowest mean output, spending at most `budget`.
 
@@ -71,12 +75,19 @@ def minimize(
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
         checkpoint: A file that records each answer. Repeat the call to resume from it, with a
             larger budget if you like.
+        data: Earlier evaluations, which are not charged: a DataFrame, or the path of a CSV file or
+            of a checkpoint. The default method takes them into its model; others ignore them.
+        time_limit: Seconds for this call. The search ends when its next step and the validation
+            would pass them, but no call of the simulator is cut short.
+        tolerance: End once the gain still to be had is below this, in the units of the output.
+            Only the default method estimates that gain.
 
     Raises:
         SimulatorError: The simulator, the callback or the method raised, an output had the wrong
             shape, or the checkpoint could not be written. The message says which, and `result`
             holds the run so far.
     """
+    check_problem(problem)
     optimizer = Optimizer(
         problem,
         budget,
@@ -87,6 +98,9 @@ def minimize(
         validation=validation,
         callback=callback,
         checkpoint=checkpoint,
+        data=data,
+        time_limit=time_limit,
+        tolerance=tolerance,
     )
     with progress_bar(budget, "budget", progress) as show:
         try:

@@ -14,7 +14,7 @@ from ..definition import sizes
 from ..definition.budget import Budget
 from ..definition.problem import Fidelity, Problem, Vector, check_inside
 from ..results.result import Diagnostic
-from ..solvers.interface import Asking, Query, Solver, Stop, Task, moved
+from ..solvers.interface import Asking, Query, Solver, Stop, Task, moved, unmoved
 from ..solvers.sampling.differences import paired_differences
 
 Starts = int | Sequence[Vector] | np.ndarray | Tensor
@@ -123,19 +123,13 @@ class _Branch:
         except StopIteration as end:
             self.query, self._stop = None, Stop(*end.value)
         else:
-            self.query = Query(
-                query.fidelity, self._unmoved(query.points), query.count, query.start
-            )
+            points = unmoved(self._whole, self._origin, query.points)
+            self.query = Query(query.fidelity, points, query.count, query.start)
 
     def _record(self, x: Tensor, fun: float, stderr: float, more: dict[str, Diagnostic]) -> None:
-        self.x = self._unmoved(x)
+        self.x = unmoved(self._whole, self._origin, x)
         if self.leads:
             self._whole.recommend(self.x, fun, stderr, **more | {"start": self.number})
-
-    def _unmoved(self, x: Tensor) -> Tensor:
-        """A point on a bound stays exactly on it."""
-        moved = (x + self._origin).where(x > self._task.lower, self._whole.lower)
-        return moved.where(x < self._task.upper, self._whole.upper).where(x.isfinite(), x)
 
 
 def _check_funds(branch: _Branch, funds: float, starts: int) -> None:

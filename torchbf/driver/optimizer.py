@@ -1,61 +1,51 @@
-"""The driver: it stands between a solver and a simulator, and owns the budget."""
+"""The ask-and-tell protocol, on which `minimize` and comparisons are built."""
 
-import math
-import sys
-from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NoReturn
-
-import torch
-from torch import Tensor
 
 from .. import checks
 from ..definition import sizes
-from ..definition.budget import Budget
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
-from ..definition.scaling import Scaling
 from ..results.failures import REPLAYED, Failures, blaming, count_failed, notes
 from ..results.result import Record, Result, Status
 from ..results.storage import PathLike
-from ..simulation.calls import call
-from ..simulation.oracles import Request, is_out_of_memory, output_precision, read_output
-from ..simulation.streams import Purpose, make_generator, resolve_seed
-from ..solvers.interface import Asking, Query, Solver, Stop, T, Task
+from ..simulation.calls import call, in_parts
+from ..simulation.oracles import Request, is_out_of_memory
+from ..simulation.streams import resolve_seed
+from ..solvers.interface import Solver, Stop
 from ..solvers.registry import DEFAULT_METHOD, resolve_method
-from .checkpoint import Checkpoint, Payment
-from .history import History
-from .identity import describe_problem, describe_solver
-from .multistart import Starts, checked_starts, search_from, spread_out
-from .rows import Layout, Rows
-from .validation import DEFAULT_VALIDATION, Validation, reserved_rows, rows_after, validate
+from . import answers
+from .checkpoint import Checkpoint
+from .data import Data, read_data
+from .deadline import Deadline
+from .events import Asked, Event, Paid, Raised
+from .multistart import Starts, checked_starts
+from .replay import replay
+from .requests import Requests
+from .rows import Rows
+from .run import Run
+from .settings import Settings
+from .summary import return_to_start, summarise
+from .validation import DEFAULT_VALIDATION
 
 Callback = Callable[[Record], object]
-
-# A simulator that fails half the time fails this often in a row once in a million runs.
-HOPELESS_FAILURES = 20
-# Bounds a call's `x` and `xi` where neither `max_batch` nor `batch` says what the simulator takes.
-CALL_BYTES = 2**25
-
-OUT_OF_BUDGET = Stop(Status.BUDGET, "what is left of the budget cannot pay for the next step")
-DIVERGED = (
-    "the replay asked for other rows than the checkpoint holds, as it may after an upgrade or on "
-    "another machine; x is the last stored recommendation, and read_checkpoint has every value. "
-    "To go on, start from x with a new checkpoint"
-)
 
 
 class Optimizer:
     """A run that the caller drives: `ask` for rows, simulate them anywhere, `tell` the values.
 
-    Takes the arguments of `minimize`, and gives the same result. A checkpoint stays locked until
-    the run ends or `stop` is called.
+    Takes the arguments of `minimize`, and gives the same result. The problem needs no simulator.
+    A checkpoint stays locked until the run ends or `stop` is called; another process may then
+    open it, and tell the rows that this one asked for.
 
     Example:
-        >>> optimizer = Optimizer(problem, budget=1000, seed=0)
+        >>> optimizer = Optimizer(Problem(x0=[0.5, 0.5], lower=0, upper=1), budget=1000, seed=0)
         >>> while not optimizer.done:
         ...     request = optimizer.ask()
-        ...     optimizer.tell(getattr(problem, request.fidelity)(request.x, request.xi))
+        ...     optimizer.tell(simulate(request.x, request.xi), ids=request.ids)
         >>> optimizer.result()
     """
 
@@ -72,40 +62,43 @@ class Optimizer:
         validation: float = DEFAULT_VALIDATION,
         callback: Callback | None = None,
         checkpoint: PathLike | None = None,
+        data: "Data | None" = None,
+        time_limit: float | None = None,
+        tolerance: float | None = None,
     ) -> None:
-        check_problem(problem)
+        check_problem(problem, simulated=False)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one record, not {callback!r}")
         budget = checks.positive("budget", budget)
-        batch = sizes.count("batch", batch, sizes.MAX_BATCH, "give that many or fewer")
-        self._share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
-        self._problem, self._callback = problem, callback
-        self._solver, self._seed = resolve_method(method), resolve_seed(seed)
-        self._starts = checked_starts(problem, starts)
-        self._sign = -1.0 if problem.maximize else 1.0
-        self._rows_in_memory = sys.maxsize
+        share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
+        deadline = None
+        if time_limit is not None:
+            deadline = Deadline(checks.positive("time_limit", time_limit), share)
+        self._settings = Settings(
+            problem=problem,
+            solver=resolve_method(method),
+            seed=resolve_seed(seed),
+            batch=sizes.count("batch", batch, sizes.MAX_BATCH, "give that many or fewer"),
+            starts=checked_starts(problem, starts),
+            validation=share,
+            data=None if data is None else read_data(data, problem),
+            tolerance=0.0 if tolerance is None else checks.at_least("tolerance", tolerance, 0),
+        )
+        self._callback, self._failures = callback, Failures()
         self._stop: Stop | None = None
-        self._validation: Validation | None = None
-        self._asked, self._reported = False, 1
-        self._failures, self._path = Failures(), checkpoint
-
+        self._last_asked: Rows | None = None
         self._checkpoint: Checkpoint | None = None
         if checkpoint is not None:
-            settings = {
-                "method": describe_solver(self._solver),
-                "batch": batch,
-                "validation": self._share,
-            }
-            if isinstance(self._starts, Tensor) or self._starts > 1:
-                settings["starts"] = torch.as_tensor(self._starts).tolist()
-            settings |= describe_problem(problem)
-            self._checkpoint = Checkpoint(checkpoint, settings, self._seed, seed is None, budget)
-            self._seed, budget = self._checkpoint.seed, self._checkpoint.first_budget
+            described, drawn = self._settings.describe(), self._settings.seed
+            self._checkpoint = Checkpoint(checkpoint, described, drawn, seed is None, budget)
+            self._settings = replace(self._settings, seed=self._checkpoint.seed)
+        self._run = Run(self._settings, budget)
         with self._working():
-            self._begin(budget, batch)
-            if self._checkpoint is not None:
-                self._replay(self._checkpoint)
-        self._failures.add(REPLAYED, self._budget.n_failed)
+            self._requests = Requests(self._settings)
+            self._take_up(budget)
+        if deadline is not None:
+            deadline.watch(self._run.ledger.budget)
+            self._run.deadline = deadline
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -121,76 +114,131 @@ class Optimizer:
     @property
     def cost(self) -> float:
         """What has been spent so far."""
-        return self._budget.spent
+        return self._run.ledger.budget.spent
+
+    @property
+    def pending(self) -> Request:
+        """The rows that were asked for, in any process, and have no value yet; perhaps none."""
+        with plain_tensors():
+            return self._requests.of(self._run.ledger.owed)
 
     @plain_tensors()
     def ask(self) -> Request:
-        """The next rows to simulate. Asking again before `tell` gives the same rows."""
-        if self.done:
-            raise RuntimeError("the run has ended: check done before ask(), and call result()")
-        self._asked = True
-        return self._rows.request(self._request_size)
+        """The next rows to simulate. Until all are told, asking again gives those that are left."""
+        rows = self._next_rows()
+        request = self._requests.of(rows)
+        if not self._run.ledger.owed:
+            self._enter(Asked(rows))
+        self._last_asked = rows
+        return request
 
-    def tell(self, values: Any) -> None:
-        """Answer the last request with `[m]` values, or with a pair of them for `both`.
+    def tell(self, values: Any, ids: Any = None) -> None:
+        """Answer any of the pending rows, in any order.
 
-        Values of the wrong shape are refused without charge, and the request stays open.
+        A wrong shape, or an id that is unknown or repeated, is refused. Nothing of the call is
+        then stored or charged, and its rows stay pending.
+
+        Args:
+            values: `[m]`, or a pair of them for `both`. A dict or a pandas Series names its rows by
+                its index, unless that is the default 0, 1, 2, ...
+            ids: The rows that `values` are for, from `Request.ids`. Values that name no rows are
+                for all that is left of the last request, in its order.
         """
-        self._tell(values, Failures())
+        with plain_tensors():
+            paid = answers.payment(self._run.ledger, self._last_asked, values, ids)
+        if paid is not None:
+            self._check_running()
+            self._pay(paid, Failures())
 
     def step(self) -> None:
         """Answer a request with the problem's simulator, or halve it if memory is short."""
-        try:
-            values, reported = call(self._problem, self.ask())
-        except Exception as error:
-            if not is_out_of_memory(error) or self._request_size == 1:
-                raise
-            self._rows_in_memory = self._request_size // 2
-        else:
-            self._tell(values, reported)
+        problem = self._settings.problem
+        with plain_tensors():
+            rows = self._next_rows()
+            request = self._requests.of(rows)
+        with in_parts(problem, request, early=self._checkpoint is not None) as parts:
+            for index, simulator in parts:
+                try:
+                    output, reported = call(problem, request, simulator)
+                except Exception as error:
+                    if not is_out_of_memory(error) or len(rows) == 1:
+                        raise
+                    self._requests.halve(rows)
+                    return
+                with plain_tensors():
+                    paid = answers.by_position(rows[index], output)
+                self._pay(paid, reported)
 
     def stop(self, message: str = "stopped by the caller", status: Status = Status.STOPPED) -> None:
-        """End the run now. Does nothing if it has ended already."""
-        if not self.done:
-            self._stop = Stop(status, message)
-            self._steps.close()
-        if self._checkpoint is not None:
-            self._checkpoint.close()
+        """End the run now, unless it has ended already, and release any checkpoint."""
+        self._stop = self._stop or Stop(status, message)
+        try:
+            self._run.close()
+        finally:
+            if self._checkpoint is not None:
+                self._checkpoint.close()
 
     def result(self) -> Result:
         """The result so far; final once `done`."""
-        history, budget = self._history.copies() + self._return_to_start(), self._budget
-        last = history[-1]
-        final = Validation(last.fun, self._history.stderr_at_latest(last.fun, last.stderr))
-        if self._validation is not None:
-            final = self._validation._replace(fun=self._sign * self._validation.fun)
-        return Result(
-            x=last.x.clone(),
-            fun=final.fun,
-            stderr=final.stderr,
-            gain=final.gain,
-            gain_stderr=final.gain_stderr,
-            improved=final.improved,
-            failure_rate=final.failure_rate,
-            **self._ending()._asdict(),
-            cost=budget.spent,
-            n_high=budget.n_high,
-            n_low=budget.n_low,
-            n_failed=budget.n_failed,
-            nit=len(history) - 1,
-            method=self._solver.name,
-            seed=self._seed,
-            history=history,
-            budget=budget.limit,
-            problem=self._problem.name,
-            failures=self._failures.by_cause(),
-        )
+        return summarise(self._run, self._settings, self._stop, self._failures)
 
-    @property
-    def _request_size(self) -> int:
-        rows = self._rows
-        allowed = self._problem.max_batch or max(self._task.batch, CALL_BYTES // rows.row_bytes)
-        return min(rows.unanswered, allowed, self._rows_in_memory)
+    def _take_up(self, budget: float) -> None:
+        """Begin the run, or go on with the one in the checkpoint."""
+        if (checkpoint := self._checkpoint) is not None:
+            self._run = replay(self._settings, checkpoint.first_budget, checkpoint.stored())
+        ledger = self._run.ledger
+        self._reported = len(self._run.history.records) if ledger.budget.spent else 1
+        if budget > ledger.budget.limit:
+            ledger.allow(budget)
+            self._run.unwritten.append(Raised(budget))
+        self._run.go_on()
+        self._failures.add(REPLAYED, ledger.budget.n_failed)
+        if checkpoint is not None:
+            checkpoint.begin()
+        self._catch_up()
+
+    def _check_running(self) -> None:
+        if self.done:
+            raise RuntimeError("the run has ended: check done before each step, and call result()")
+
+    def _next_rows(self) -> Rows:
+        self._check_running()
+        return self._run.ledger.next_rows(self._requests.size)
+
+    def _tell(self, output: Any, reported: Failures) -> None:
+        """Answer by position, with what the simulator `reported` of the rows that failed."""
+        self._check_running()
+        with plain_tensors():
+            paid = answers.by_position(answers.unnamed(self._run.ledger, self._last_asked), output)
+        self._pay(paid, reported)
+
+    def _pay(self, paid: Paid, reported: Failures) -> None:
+        self._failures.include(reported, count_failed(paid.values))
+        self._enter(paid)
+        fresh = self._run.history.copies(self._reported)
+        self._reported += len(fresh)
+        fresh += return_to_start(self._run)
+        if self._callback is not None and _asks_to_stop(self._callback, fresh):
+            self.stop("the callback asked to stop")
+
+    def _enter(self, event: Asked | Paid) -> None:
+        with self._working():
+            self._write(event)
+            with blaming(f"the method {self._settings.solver.name}, not from the simulator"):
+                self._run.enter(event)
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Write what the run has done by itself, and see whether that was the end."""
+        run = self._run
+        while run.unwritten:
+            self._write(run.unwritten.pop(0))
+        if run.finished:
+            self._stop = run.stop
+
+    def _write(self, event: Event) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.add(event)
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -206,170 +254,6 @@ class Optimizer:
             if self.done:
                 self.stop()
 
-    def _writing(self) -> AbstractContextManager[None]:
-        return blaming(
-            f"writing the checkpoint {self._path}, not from the simulator. Once the file can be "
-            "written, repeat the call to resume"
-        )
-
-    def _tell(self, values: Any, reported: Failures) -> None:
-        """`tell`, with what the simulator `reported` of the rows that failed."""
-        if self.done or not self._asked:
-            raise RuntimeError("there is no open request: call ask() before each tell()")
-        with plain_tensors():
-            answer = read_output(values, self._rows.fidelity, self._request_size)
-        self._asked, precision = False, output_precision(values)
-        with self._working():
-            if self._checkpoint is not None:
-                payment = Payment(self._rows.describe(len(answer)), answer, precision)
-                with self._writing():
-                    self._checkpoint.add_payment(payment)
-            self._failures.include(reported, count_failed(answer))
-            with blaming(f"the method {self._solver.name}, not from the simulator"):
-                self._accept(answer, precision)
-            fresh = self._fresh_records() + self._return_to_start()
-        if self._callback is not None and _asks_to_stop(self._callback, fresh):
-            self.stop("the callback asked to stop")
-
-    def _begin(self, limit: float, batch: int) -> None:
-        problem, self._scaling = self._problem, Scaling(self._problem)
-        reserved = reserved_rows(limit / problem.high_cost, self._share)
-        self._budget = Budget(limit, problem.high_cost, problem.low_cost, reserved)
-        self._history = History(self._scaling, self._budget, self._sign)
-        generator = make_generator(self._seed, Purpose.SOLVER)
-        self._task = Task(problem, self._scaling, self._budget, batch, generator, self._history.add)
-        self._steps = self._run()
-        self._advance(None)
-
-    def _run(self) -> Generator[Rows, Tensor, Stop]:
-        """The whole run: the search, for as long as it can be paid for, then the validation."""
-        task, budget = self._task, self._budget
-        with closing(self._search()) as search:
-            stop = (yield from self._serve(search, Purpose.SEARCH)) or OUT_OF_BUDGET
-        rows, budget.reserved = budget.reserved, 0
-        if stop is not OUT_OF_BUDGET:
-            rows = min(rows, rows_after(budget.spent / budget.high_cost, self._share))
-        if rows and self._history.any_success:
-            steps = validate(self._history.latest, rows, task.crn, self._history.noise)
-            self._validation = yield from self._serve(steps, Purpose.VALIDATION)
-        return stop
-
-    def _search(self) -> Asking[Stop]:
-        task, starts = self._task, self._starts
-        if not task.dim:
-            return _nothing_to_move(task)
-        if isinstance(starts, Tensor):
-            return search_from(task, self._solver, self._scaling.from_user(starts))
-        if starts > 1:
-            return search_from(task, self._solver, spread_out(task, starts - 1))
-        return self._solver.solve(task)
-
-    def _serve(self, steps: Asking[T], purpose: Purpose) -> Generator[Rows, Tensor, T | None]:
-        """Lay out each query of `steps` and pass its answer back. None if one is too dear."""
-        layout = Layout(self._problem, self._scaling, self._seed, purpose)
-        try:
-            rows = layout.rows(next(steps))
-            while self._affords(rows):
-                answer = (yield rows) if len(rows) else rows.values()
-                rows = layout.rows(steps.send(answer))
-        except StopIteration as end:
-            outcome: T = end.value
-            return outcome
-        return None
-
-    def _affords(self, rows: Rows) -> bool:
-        if getattr(self._problem, rows.fidelity) is None:
-            raise ValueError(f"{self._solver.name} needs a problem with {rows.fidelity}")
-        self._raise_budget(rows)
-        needed = self._budget.needed_for(rows.fidelity, len(rows))
-        if needed > self._budget.limit and self.cost == 0:
-            raise ValueError(
-                f"budget is too small: the first estimate of {self._solver.name}, with any "
-                f"validation, costs {needed:g}; raise the budget from {self._budget.limit:g}"
-            )
-        return needed <= self._budget.limit
-
-    def _accept(self, values: Tensor, precision: float) -> None:
-        rows, history = self._rows, self._history
-        self._budget.charge(rows.fidelity, values)
-        rows.answer(self._sign * values)
-        if rows.fidelity != "low":
-            self._task.precision = precision
-        if rows.unanswered:
-            return
-        history.watch(rows)
-        if not history.any_success and self._budget.n_high >= HOPELESS_FAILURES:
-            self.stop(status=Status.FAILED)
-        else:
-            self._advance(rows.values())
-
-    def _advance(self, answer: Tensor | None) -> None:
-        """Run on to the next rows, or to the end."""
-        try:
-            self._rows = next(self._steps) if answer is None else self._steps.send(answer)
-        except StopIteration as end:
-            self._stop = end.value
-
-    def _fresh_records(self) -> list[Record]:
-        fresh = self._history.copies(self._reported)
-        self._reported += len(fresh)
-        if self._checkpoint is not None:
-            with self._writing():
-                self._checkpoint.add_records(fresh)
-        return fresh
-
-    def _return_to_start(self) -> list[Record]:
-        """A last record at `x0`, if validation rejected the search's point.
-
-        It stays out of the checkpoint, since a larger budget takes the search on from that point.
-        """
-        if (final := self._validation) is None or not final.rejection:
-            return []
-        return [self._history.back_at_start(final.fun, final.stderr)]
-
-    def _replay(self, checkpoint: Checkpoint) -> None:
-        """Answer from the checkpoint for as long as it holds what the solver asks for."""
-        while (payment := checkpoint.next_payment()) is not None:
-            if self.done or payment.rows != self._rows.describe(len(payment.values)):
-                for unused in (payment, *checkpoint.unused_payments()):
-                    self._budget.charge(unused.fidelity, unused.values)
-                self._history.records[1:] = checkpoint.records
-                self._budget.limit, self._validation = checkpoint.last_budget, None
-                self._steps.close()
-                self._stop = Stop(Status.DIVERGED, DIVERGED)
-                return
-            self._accept(payment.values, payment.precision)
-            if not self.done:
-                self._raise_budget(self._rows)
-        with self._writing():
-            checkpoint.begin()
-        self._reported += len(checkpoint.records)
-        self._fresh_records()
-
-    def _raise_budget(self, rows: Rows) -> None:
-        """Take up a larger budget at the point of the checkpoint where it was granted."""
-        budget = self._budget
-        while self._checkpoint is not None and (granted := self._checkpoint.take_raise()):
-            budget.limit, obsolete = granted
-            for payment in obsolete:
-                budget.charge(payment.fidelity, payment.values)
-            if not rows.validation:
-                budget.reserved = reserved_rows(budget.limit / budget.high_cost, self._share)
-
-    def _ending(self) -> Stop:
-        if self._stop is None:
-            return Stop(Status.RUNNING, "the run has not ended")
-        natural = self._stop.status in (Status.BUDGET, Status.CONVERGED, Status.FAILED)
-        if natural and self._budget.n_high and not self._history.any_success:
-            why = self._failures.explain("choose an x0 where the simulator works")
-            how = "failed" if self._failures.first else "gave NaN or an infinity"
-            where = f"in all {self._budget.n_high} replications at or around x0"
-            return Stop(Status.FAILED, f"high {how} {where}; {why}")
-        if self._validation is not None and (rejection := self._validation.rejection):
-            message = f"{self._stop.message}; the search's last point {rejection}, so x is x0"
-            return Stop(self._stop.status, message)
-        return self._stop
-
 
 def _asks_to_stop(callback: Callback, records: list[Record]) -> bool:
     with blaming("the callback, not from the simulator"):
@@ -381,9 +265,3 @@ def _asks_to_stop(callback: Callback, records: list[Record]) -> bool:
         except StopIteration:
             return True
     return False
-
-
-def _nothing_to_move(task: Task) -> Asking[Stop]:
-    count = max(1, min(HOPELESS_FAILURES, math.floor(task.remaining / task.high_cost)))
-    yield Query("high", task.x0[None], count)
-    return Stop(Status.CONVERGED, "every variable is fixed")

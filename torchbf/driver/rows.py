@@ -1,106 +1,102 @@
-"""Turning a solver's query into rows for the simulator."""
+"""Rows for the simulator, and how a solver's query becomes some."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.problem import Problem
+from ..definition.problem import Fidelity
 from ..definition.scaling import Scaling
-from ..simulation.oracles import Request
-from ..simulation.streams import PrivatePositions, Purpose, Stream
+from ..results import storage
+from ..simulation.oracles import Ids
+from ..simulation.streams import Positions, PrivatePositions
 from ..solvers.interface import Query
 
 
-class Layout:
-    """Pairs each replication of a query with its point and its random input."""
-
-    def __init__(self, problem: Problem, scaling: Scaling, seed: int, purpose: Purpose) -> None:
-        self._problem, self._scaling, self._purpose = problem, scaling, purpose
-        self._stream = Stream(problem, seed, purpose)
-        self._private = PrivatePositions()
-
-    def rows(self, query: Query) -> "Rows":
-        points = query.points.detach()
-        if not points.isfinite().all():
-            raise ArithmeticError("the solver asked for a point that is not finite")
-        counts, starts = query.counts, query.starts
-        owners = np.repeat(np.arange(len(points)), counts)
-        if self._problem.crn or not len(owners):
-            positions = np.arange(len(owners)) + (starts + counts - counts.cumsum())[owners]
-        else:
-            # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
-            spans = zip((points + 0.0).numpy(), starts.tolist(), counts.tolist(), strict=True)
-            positions = np.concatenate([self._private.of(x.tobytes(), *span) for x, *span in spans])
-        x = self._scaling.to_user(points)
-        validation = self._purpose is Purpose.VALIDATION
-        return Rows(self._stream, query, x, torch.from_numpy(owners), positions, validation)
-
-
+@dataclass(frozen=True, eq=False)
 class Rows:
-    """One query on its way through the simulator, in one request or several.
+    """Replications of one fidelity: all those of a query, or some of them.
 
     Attributes:
-        points: The query's, in scaled variables, `[p, k]`.
-        owners: Each row's index among them, `[m]`.
+        validation: Whether their random inputs are the validation's, and not the search's.
+        ids: Their names, ascending, `[m]`.
+        points: In the user's units, as float64, `[p, d]`.
+        owners: Each row's index among the points, ascending, `[m]`.
+        inputs: The positions of their random inputs, `[m]`.
     """
 
-    def __init__(
-        self,
-        stream: Stream,
-        query: Query,
-        x: Tensor,
-        owners: Tensor,
-        positions: np.ndarray,
-        validation: bool,
-    ) -> None:
-        self.fidelity, self.validation = query.fidelity, validation
-        self._stream, self.points = stream, query.points.detach()
-        self._x, self.owners, self._positions = x, owners, positions
-        self._answers: list[Tensor] = []
-        self._answered = 0
+    fidelity: Fidelity
+    validation: bool
+    ids: Ids
+    points: Tensor
+    owners: Positions
+    inputs: Positions
+
+    @classmethod
+    def from_description(cls, described: dict[str, Any], ids: Ids) -> Self:
+        points, inputs = storage.tensor(described["x"]), np.array(described["inputs"], np.int64)
+        owners = np.repeat(np.arange(len(points)), described["counts"])
+        return cls(described["fidelity"], described["validation"], ids, points, owners, inputs)
 
     def __len__(self) -> int:
-        return len(self.owners)
+        return len(self.ids)
+
+    def __getitem__(self, index: Any) -> Self:
+        return replace(
+            self, ids=self.ids[index], owners=self.owners[index], inputs=self.inputs[index]
+        )
 
     @property
-    def unanswered(self) -> int:
-        return len(self) - self._answered
+    def x(self) -> Tensor:
+        """Each row's point, `[m, d]`."""
+        return self.points[torch.from_numpy(self.owners)]
 
-    @property
-    def row_bytes(self) -> int:
-        """The memory that one row's `x` and `xi` take."""
-        return self._x[0].nbytes + self._stream.row_bytes
-
-    def request(self, size: int) -> Request:
-        """The next `size` rows."""
-        chunk = slice(self._answered, self._answered + size)
-        x = self._x[self.owners[chunk]].to(self._stream.device)
-        return Request(self.fidelity, x, self._stream.take(self._positions[chunk]))
-
-    def describe(self, size: int) -> dict[str, Any]:
-        """The next `size` rows in plain values: runs of equal points, and the inputs' positions."""
-        chunk = slice(self._answered, self._answered + size)
-        owners, counts = torch.unique_consecutive(self.owners[chunk], return_counts=True)
+    def describe(self) -> dict[str, Any]:
+        """All but the ids in plain values, with each point once."""
+        owners, counts = np.unique(self.owners, return_counts=True)
         return {
             "fidelity": self.fidelity,
             "validation": self.validation,
-            "x": self._x[owners].tolist(),
+            "x": self.points.numpy()[owners].tolist(),
             "counts": counts.tolist(),
-            "inputs": self._positions[chunk].tolist(),
+            "inputs": self.inputs.tolist(),
         }
 
-    def answer(self, values: Tensor) -> None:
-        self._answers.append(values)
-        self._answered += len(values)
+    def index(self, ids: Ids) -> Positions:
+        """Where those of `ids` stand that are among these rows."""
+        places = np.searchsorted(self.ids, ids).clip(max=len(self) - 1)
+        found: Positions = places[self.ids[places] == ids]
+        return found
 
-    def values(self) -> Tensor:
-        """The whole answer: `[m]`, or `[m, 2]` for `both`."""
-        if not self._answers:
-            return torch.empty((0, 2) if self.fidelity == "both" else 0, dtype=torch.float64)
-        return torch.cat(self._answers)
+    def include(self, other: "Rows") -> bool:
+        """Whether each row of `other` is among these, with the same id and to the last bit."""
+        own = self[self.index(other.ids)]
+        return (
+            (own.fidelity, own.validation) == (other.fidelity, other.validation)
+            and np.array_equal(own.inputs, other.inputs)
+            and own.x.equal(other.x)
+        )
 
-    def at_origin(self) -> Tensor:
-        """Which rows lie at `x0`, `[m]`."""
-        return (self.points == 0).all(dim=1)[self.owners]
+
+class Layout:
+    """Pairs each replication of a query with its point and a random input from `first_input` on."""
+
+    def __init__(self, scaling: Scaling, crn: bool, validation: bool, first_input: int) -> None:
+        self._scaling, self._validation, self._first_input = scaling, validation, first_input
+        self._private = None if crn else PrivatePositions()
+
+    def rows(self, query: Query, first_id: int) -> Rows:
+        points, counts, starts = query.points.detach(), query.counts, query.starts
+        if not points.isfinite().all():
+            raise ArithmeticError("the solver asked for a point that is not finite")
+        owners = np.repeat(np.arange(len(points)), counts)
+        if self._private is None:
+            inputs = np.arange(len(owners)) + (starts + counts - counts.cumsum())[owners]
+        else:
+            # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
+            spans = zip((points + 0.0).numpy(), starts.tolist(), counts.tolist(), strict=True)
+            inputs = np.concatenate([self._private.of(x.tobytes(), *span) for x, *span in spans])
+        ids, x = first_id + np.arange(len(owners)), self._scaling.to_user(points).double()
+        return Rows(query.fidelity, self._validation, ids, x, owners, self._first_input + inputs)

@@ -29,11 +29,13 @@ class Status(StrEnum):
     RUNNING = "running"
     BUDGET = "budget"
     CONVERGED = "converged"
+    TOLERANCE = "tolerance"
+    TIME_LIMIT = "time_limit"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
     FAILED = "failed"
     ERROR = "error"
-    DIVERGED = "diverged"
+    DIVERGED = "diverged"  # Only in results that an earlier release saved.
 
 
 class Record(dict[str, Any]):

@@ -1,30 +1,47 @@
 """One call of a simulator, as the driver, a grid and a comparison all make it."""
 
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 
 from ..definition.modes import plain_tensors
-from ..definition.problem import Problem
+from ..definition.problem import Oracle, Problem
 from ..results.failures import Failures, collecting
 from . import trees
 from .oracles import Request, simulate
+from .rowwise import Part, Rowwise
 
 
-def call(problem: Problem, request: Request) -> tuple[Any, Failures]:
-    """The simulator's output, and what it reported of rows that failed."""
+def call(
+    problem: Problem, request: Request, simulator: Oracle | None = None
+) -> tuple[Any, Failures]:
+    """The output of `simulator`, or of the request's own, and what it reported of failed rows."""
+    simulator = getattr(problem, request.fidelity) if simulator is None else simulator
     run = _from_inference_mode if torch.is_inference_mode_enabled() else simulate
     with collecting() as reported:
-        return run(problem, request), reported
+        return run(problem, request, simulator), reported
 
 
-def _from_inference_mode(problem: Problem, request: Request) -> Any:
+def in_parts(
+    problem: Problem, request: Request, early: bool
+) -> AbstractContextManager[Iterable[Part]]:
+    """A call as one part; or, if values are wanted `early`, as those that finish on their own."""
+    simulator = getattr(problem, request.fidelity)
+    # Not one inside another function, which may change its rows or its values.
+    if early and isinstance(simulator, Rowwise):
+        return simulator.parts(request.x, request.xi, in_order=False)
+    return nullcontext([(slice(None), simulator)])
+
+
+def _from_inference_mode(problem: Problem, request: Request, simulator: Oracle) -> Any:
     """Leave the mode, so that a simulator can train; stay if it holds tensors that cannot leave."""
     with plain_tensors():
         x, xi = trees.apply(torch.clone, (request.x, request.xi))
     try:
-        return simulate(problem, Request(request.fidelity, x, xi))
+        return simulate(problem, Request(request.fidelity, x, xi), simulator)
     except RuntimeError as error:
         if "inference tensor" not in str(error).lower():
             raise
-    return getattr(problem, request.fidelity)(request.x, request.xi)
+    return simulator(request.x, request.xi)

@@ -1,15 +1,18 @@
 """Calling a user's simulator and reading what it returns."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from ..definition.problem import Fidelity, Problem
+from ..definition.problem import Fidelity, Oracle, Problem
 from .outputs import as_values
+
+Ids: TypeAlias = npt.NDArray[np.int64]
 
 # The words of torch's plain RuntimeError: from the CPU, from C++, from MPS, from CUDA's libraries.
 NO_MEMORY = re.compile(r"DefaultCPUAllocator: |std::bad_alloc|out of memory|_ALLOC_FAILED")
@@ -28,18 +31,24 @@ class Request:
         fidelity: The simulator to run: `"high"`, `"low"`, or `"both"` if the problem has one.
         x: Points, `[m, d]`.
         xi: Random inputs, `[m, ...]`.
+        ids: A NumPy array of the integers that name these rows in their run, `[m]`.
     """
 
     fidelity: Fidelity
     x: Tensor
     xi: Any
+    ids: Ids = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.x)
 
 
-def simulate(problem: Problem, request: Request) -> Any:
-    """Run the request's simulator, with autograd on in case it trains a model."""
+def simulate(problem: Problem, request: Request, simulator: Oracle | None = None) -> Any:
+    """Run `simulator`, or the request's own, with autograd on in case it trains a model."""
+    simulator = getattr(problem, request.fidelity) if simulator is None else simulator
     try:
         with torch.inference_mode(False), torch.enable_grad():
-            return getattr(problem, request.fidelity)(request.x, request.xi)
+            return simulator(request.x, request.xi)
     except (RuntimeError, ValueError) as error:
         if _mixes_float_types(error):
             other = torch.float32 if problem.dtype == torch.float64 else torch.float64

@@ -4,8 +4,9 @@ import math
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..definition.problem import Oracle
 from ..results import failures
 from .cluster import Cluster
 from .generators import generators_of, global_generators, reseed
@@ -24,6 +26,8 @@ from .signatures import with_seed
 
 RowFunction = Callable[[npt.NDArray[np.float64], int], Any]
 Row = tuple[npt.NDArray[np.float64], int]
+# Some rows of a call, and a simulator that takes the whole call and gives their values.
+Part = tuple[slice, Oracle]
 
 # A task on Ray costs some milliseconds, so quick rows travel together, up to about so many seconds.
 TASK_SECONDS = 0.5
@@ -61,7 +65,7 @@ def rowwise(
         raise ValueError("only torchbf's own processes can be timed out; leave out executor")
     timeout = None if timeout is None else checks.positive("timeout", timeout)
     workers = checks.whole("workers", workers)
-    return _Rowwise(_Replication(f), workers, executor, on_error == "fail", timeout)
+    return Rowwise(_Replication(f), workers, executor, on_error == "fail", timeout)
 
 
 class _Replication:
@@ -90,7 +94,9 @@ class _Replication:
         return vars(self) | {"_copied_from": origin, "_generators": None}
 
 
-class _Rowwise:
+class Rowwise:
+    """The simulator that `rowwise` makes."""
+
     def __init__(
         self,
         f: _Replication,
@@ -106,27 +112,44 @@ class _Rowwise:
         self._row_seconds = math.inf
 
     def __call__(self, x: Tensor, xi: Tensor) -> Tensor:
+        values = torch.empty(len(x), dtype=torch.float64, device="cpu")
+        with self.parts(x, xi, in_order=True) as parts:
+            for rows, simulator in parts:
+                values[rows] = simulator(x, xi)
+        return values
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy in another process starts workers of its own.
+        return vars(self) | {"_workers": None}
+
+    @contextmanager
+    def parts(self, x: Tensor, xi: Tensor, in_order: bool) -> Iterator[Iterator[Part]]:
+        """Start a call, and yield its parts: `in_order`, or as they finish."""
         if not isinstance(xi, Tensor) or xi.dtype != torch.int64 or xi.ndim != 1:
             raise ValueError("a rowwise simulator takes seeds; leave sample out of its Problem")
         points = x.detach().cpu().double().numpy()
         rows = [(point.copy(), seed) for point, seed in zip(points, xi.tolist(), strict=True)]
         # Where rows may fail one by one, a crash must not take others with it.
         if isinstance(self._executor, Cluster) and not self._lenient and rows:
-            return self._in_groups(self._executor, rows)
+            with self._in_groups(self._executor, rows) as futures:
+                yield (
+                    (slice(i, None, len(futures)), partial(_group_values, futures[i]))
+                    for i in _turns(futures, in_order)
+                )
+        elif self._executor is None and self._count == 1 and self._timeout is None:
+            yield (self._part(i, partial(self._f, *row)) for i, row in enumerate(rows))
+        else:
+            with self._one_by_one(rows) as futures:
+                yield (self._part(i, futures[i].result) for i in _turns(futures, in_order))
+
+    def _one_by_one(self, rows: list[Row]) -> AbstractContextManager[list[Future[Any]]]:
         if self._executor is not None:
-            with submitting(self._executor, self._in_worker, rows) as futures:
-                return self._collect(future.result for future in futures)
-        if self._count == 1 and self._timeout is None:
-            return self._collect(partial(self._f, *row) for row in rows)
+            return submitting(self._executor, self._in_worker, rows)
         self._workers = self._workers or Workers(self._count)
-        with self._workers.calling(self._in_worker, rows, self._timeout) as futures:
-            return self._collect(future.result for future in futures)
+        return self._workers.calling(self._in_worker, rows, self._timeout)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy in another process starts workers of its own.
-        return vars(self) | {"_workers": None}
-
-    def _in_groups(self, cluster: Cluster, rows: list[Row]) -> Tensor:
+    @contextmanager
+    def _in_groups(self, cluster: Cluster, rows: list[Row]) -> Iterator[list[Future[Any]]]:
         """Send as many rows to a task as the previous call's pace allows."""
         per_task = max(1.0, TASK_SECONDS / self._row_seconds)
         rounds = math.ceil(len(rows) / (per_task * cluster.workers))
@@ -134,14 +157,12 @@ class _Rowwise:
         groups = [(self._in_worker, rows[first::count]) for first in range(count)]
         started = time.perf_counter()
         with submitting(cluster, _call_each, groups) as futures:
-            outputs = [future.result() for future in futures]
+            yield futures
         elapsed = time.perf_counter() - started
         self._row_seconds = elapsed / math.ceil(len(rows) / cluster.workers)
-        return _tensor(_number(outputs[i % count][i // count]) for i in range(len(rows)))
 
-    def _collect(self, results: Iterable[Callable[[], Any]]) -> Tensor:
-        values = []
-        for result in results:
+    def _part(self, row: int, result: Callable[[], Any]) -> Part:
+        def simulator(x: Tensor, xi: Tensor) -> Tensor:
             try:
                 value = result()
             except Exception as error:
@@ -149,8 +170,27 @@ class _Rowwise:
                     raise
                 failures.report(error)
                 value = math.nan
-            values.append(_number(value))
-        return _tensor(values)
+            return _tensor([value])
+
+        return slice(row, row + 1), simulator
+
+
+def _turns(futures: Sequence[Future[Any]], in_order: bool) -> Iterator[int]:
+    """The indices of `futures`: in order, or as they finish, with a success before an exception."""
+    # Another library's executor may have futures of its own kind, which cannot be waited on so.
+    if in_order or not all(isinstance(future, Future) for future in futures):
+        yield from range(len(futures))
+        return
+    left = {future: i for i, future in enumerate(futures)}
+    for future in as_completed(futures):
+        if future.exception():
+            yield from [left.pop(f) for f in list(left) if f.done() and not f.exception()]
+        if future in left:
+            yield left.pop(future)
+
+
+def _group_values(group: Future[Any], x: Tensor, xi: Tensor) -> Tensor:
+    return _tensor(group.result())
 
 
 def _call_each(f: RowFunction, rows: list[Row]) -> list[Any]:
@@ -171,5 +211,5 @@ def _this_process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
 
-def _tensor(values: Iterable[float]) -> Tensor:
-    return torch.tensor(list(values), dtype=torch.float64, device="cpu")
+def _tensor(outputs: list[Any]) -> Tensor:
+    return torch.tensor(list(map(_number, outputs)), dtype=torch.float64, device="cpu")

@@ -63,6 +63,8 @@ class Stream:
 
     def take(self, positions: Positions) -> Any:
         """A copy of the inputs at `positions` `[m]`, in the structure that `sample` returns."""
+        if not len(positions):
+            return trees.take(self._block(0), positions)
         blocks, offsets = np.divmod(positions, self._block_rows)
         order = np.argsort(blocks, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1)

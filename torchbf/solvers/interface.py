@@ -168,6 +168,15 @@ def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
     return view
 
 
+def unmoved(task: Task, origin: Tensor, x: Tensor) -> Tensor:
+    """Points `[..., k]` of `task` as `moved` to `origin`, in its own variables again.
+
+    A point on a bound stays exactly on it.
+    """
+    inside = (x + origin).where(x > task.lower - origin, task.lower)
+    return inside.where(x < task.upper - origin, task.upper).where(x.isfinite(), x)
+
+
 class Solver(ABC):
     """A method and its settings. It keeps no state, so one instance serves many runs.
 

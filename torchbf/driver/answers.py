@@ -1,0 +1,119 @@
+"""Matching what a caller tells to the rows that it is for."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..definition.problem import Fidelity
+from ..simulation.oracles import Ids, output_precision, read_output
+from .events import FIRST_ID, Paid
+from .ledger import Ledger
+from .rows import Rows
+
+
+def payment(ledger: Ledger, last_asked: Rows | None, values: Any, ids: Any) -> Paid | None:
+    """What the arguments of `tell` come to; None if they are empty."""
+    ids, output = _split_ids(values, ids, ledger.owed.fidelity if ledger.owed else "high")
+    if ids is None:
+        return by_position(unnamed(ledger, last_asked), output)
+    if len(ids):
+        return _by_id(ledger, ids, output)
+    if np.size(output):
+        raise ValueError("there are values but no ids; give an id for each value")
+    return None
+
+
+def unnamed(ledger: Ledger, last_asked: Rows | None) -> Rows:
+    """The rows that values without ids are for: the rest of the last request, or all owed ones."""
+    if not (owed := ledger.owed):
+        raise RuntimeError("there is no open request: call ask() before each tell()")
+    return (last_asked and owed[owed.index(last_asked.ids)]) or owed
+
+
+def by_position(rows: Rows, output: Any) -> Paid:
+    """`output` has a value for each of `rows`, in their order."""
+    return Paid(rows, read_output(output, rows.fidelity, len(rows)), output_precision(output))
+
+
+def _by_id(ledger: Ledger, ids: Ids, output: Any) -> Paid:
+    """`output` has a value for each of `ids`, all of which must be owed."""
+    distinct, order, counts = np.unique(ids, return_index=True, return_counts=True)
+    if (counts > 1).any():
+        raise _refusal(f"id {distinct[counts > 1][0]} is given twice", ledger)
+    owed = ledger.owed
+    if len(strays := np.setdiff1d(ids, owed.ids if owed else [])) or not owed:
+        known = FIRST_ID <= strays[0] < ledger.next_id
+        fault = "has its value already" if known else "names no row that was asked for"
+        raise _refusal(f"id {strays[0]} {fault}", ledger)
+    values = read_output(output, owed.fidelity, len(ids))[torch.from_numpy(order)]
+    return Paid(owed[owed.index(distinct)], values, output_precision(output))
+
+
+def _split_ids(values: Any, ids: Any, fidelity: Fidelity) -> tuple[Ids | None, Any]:
+    """The ids that were given or that `values` carry, if any; and the values as an output."""
+    if ids is not None:
+        if isinstance(values, Mapping):
+            raise TypeError("the keys of a dict are its ids; leave out ids, or give a list")
+        if not isinstance(ids, int | np.integer):
+            return _whole(ids), values
+        values = {ids: values}
+    if fidelity == "both" and isinstance(values, tuple | list) and len(values) == 2:
+        return _split_pair(*values)
+    if isinstance(values, Mapping):
+        return _whole(values), _columns(list(values.values()), fidelity)
+    if _has_own_index(values):
+        return _whole(values.index), _columns(values, fidelity) if fidelity == "both" else values
+    return None, values
+
+
+def _split_pair(high: Any, low: Any) -> tuple[Ids | None, Any]:
+    """Each half may have an order of its own."""
+    ids, high = _split_ids(high, None, "high")
+    low_ids, low = _split_ids(low, None, "low")
+    if ids is None and low_ids is None:
+        return None, (high, low)
+    if ids is None or low_ids is None or not np.array_equal(np.sort(ids), np.sort(low_ids)):
+        raise ValueError("the two halves of both have different ids; give each row both values")
+    order = low_ids.argsort()[ids.argsort().argsort()]
+    return ids, (high, read_output(low, "low", len(ids))[torch.from_numpy(order)])
+
+
+def _columns(items: Any, fidelity: Fidelity) -> tuple[Any, ...]:
+    """One item for each row, as a simulator would return them."""
+    if fidelity != "both":
+        return tuple(items)
+    try:
+        return tuple(zip(*items, strict=True))
+    except (TypeError, ValueError) as error:
+        raise ValueError("a request for both needs a pair (high, low) for each id") from error
+
+
+def _has_own_index(values: Any) -> bool:
+    """Whether `values` are pandas' and have another index than 0, 1, 2, ..., which names no ids."""
+    pandas = sys.modules.get("pandas")  # Slow to import, and whoever has a Series has done so.
+    if pandas is None or not isinstance(values, pandas.Series | pandas.DataFrame):
+        return False
+    return not values.index.equals(pandas.RangeIndex(len(values)))
+
+
+def _whole(ids: Any) -> Ids:
+    given = np.atleast_1d(ids.tolist() if hasattr(ids, "tolist") else list(ids))
+    # A row of a table turns its integers into floats.
+    if given.ndim > 1 or given.dtype.kind not in "iuf" or (given != given.round()).any():
+        raise ValueError(
+            f"ids must be whole numbers from Request.ids, not {given.tolist()[:3]}; a Series or a "
+            "dict is matched by its index, and a list or an array by its order"
+        )
+    return given.astype(np.int64)
+
+
+def _refusal(fault: str, ledger: Ledger) -> ValueError:
+    owed = [] if ledger.owed is None else ledger.owed.ids.tolist()
+    listed = ", ".join(map(str, owed[:8])) + ", ..." * (len(owed) > 8)
+    return ValueError(
+        f"{fault}, so nothing of this call was stored. "
+        + (f"The ids still owed are {listed}" if owed else "No row is owed; call ask() for more")
+    )

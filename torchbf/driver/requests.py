@@ -1,0 +1,45 @@
+"""Rows as a simulator takes them: with their random inputs, on its device, and few enough."""
+
+import sys
+
+import numpy as np
+
+from ..simulation.oracles import Request
+from ..simulation.streams import Purpose, Stream
+from .rows import Rows
+from .settings import Settings
+
+# Bounds a call's `x` and `xi` where neither `max_batch` nor `batch` says what the simulator takes.
+CALL_BYTES = 2**25
+
+
+class Requests:
+    """Makes a run's requests."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._problem = problem = settings.problem
+        seed = settings.stream_seed()
+        self._search = Stream(problem, seed, Purpose.SEARCH)
+        self._validation = Stream(problem, seed, Purpose.VALIDATION)
+        row_bytes = problem.dim * problem.dtype.itemsize + self._search.row_bytes
+        self._allowed = problem.max_batch or max(settings.batch, CALL_BYTES // row_bytes)
+        self._in_memory = sys.maxsize
+
+    @property
+    def size(self) -> int:
+        """The most rows in one."""
+        return min(self._allowed, self._in_memory)
+
+    def halve(self, rows: Rows) -> None:
+        """Note that `rows` were too many for the memory."""
+        self._in_memory = len(rows) // 2
+
+    def of(self, rows: Rows | None) -> Request:
+        """The request for `rows`; an empty one for None."""
+        problem = self._problem
+        if rows is None:
+            none = np.empty(0, np.int64)
+            rows = Rows("high", False, none, problem.x0[None], none, none)
+        stream = self._validation if rows.validation else self._search
+        x = rows.x.to(problem.dtype).to(problem.device)
+        return Request(rows.fidelity, x, stream.take(rows.inputs), rows.ids.copy())

@@ -1,0 +1,227 @@
+"""The course of a run: a search for as long as it can be paid for, and then the validation."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Generic
+
+import torch
+from torch import Tensor
+
+from ..definition.scaling import Scaling
+from ..results.result import Status
+from ..solvers.interface import Asking, Query, Stop, T
+from .deadline import Deadline
+from .events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
+from .history import History
+from .ledger import Ledger
+from .rows import Layout
+from .search import HOPELESS_FAILURES, OUT_OF_BUDGET, begin_search
+from .settings import Settings
+from .validation import Validation, rows_after, validate
+
+
+class Run:
+    """Puts each query into the ledger, and passes its answer on once that is whole.
+
+    The search is only paused for the validation, so that more budget or time can take it on.
+
+    Attributes:
+        stop: Why the search has ended; None while it goes on.
+        ended: The terms of the validation; likewise.
+        validation: Its outcome, once there is one.
+        restored: Whether earlier events were taken as they stand, with no solver to repeat them.
+        deadline: Any limit on the time.
+        unwritten: Events that a checkpoint is yet to be given, other than requests and payments.
+    """
+
+    def __init__(self, settings: Settings, limit: float) -> None:
+        self._settings, self._scaling = settings, Scaling(settings.problem)
+        self.ledger = Ledger(settings.problem, limit, settings.validation)
+        self.history = History(self._scaling, self.ledger.budget, settings.sign)
+        self.stop: Stop | None = None
+        self.ended: Ended | None = None
+        self.validation: Validation | None = None
+        self.restored = False
+        self.deadline: Deadline | None = None
+        self.unwritten: list[Event] = []
+        self._search: _Steps[Stop] | None = None
+        self._validating: _Steps[Validation] | None = None
+        self._stored: list[Paid] = []
+        self._noted, self._limit_when_ended = 1, limit
+
+    @property
+    def finished(self) -> bool:
+        return self.stop is not None and self.ledger.wanted is None
+
+    def restore(self, events: Iterable[Event]) -> None:
+        """Take in what another solver asked, paid and recommended."""
+        self.restored = True
+        for event in events:
+            if isinstance(event, Asked | Paid):
+                self.ledger.enter(event)
+            if isinstance(event, Paid):
+                self._store(event)
+            elif isinstance(event, Recommended):
+                self.history.extend(event.records)
+            elif isinstance(event, Raised):
+                self.ledger.allow(event.budget)
+        self._noted = len(self.history.records)
+
+    def go_on(self) -> None:
+        """Do what is due when a process takes up the run."""
+        ledger = self.ledger
+        if ledger.owed:
+            # They are being simulated somewhere, so they count whether or not a solver wants them.
+            if ledger.wanted is None:
+                ledger.want(ledger.owed)
+        elif self.stop is None:
+            if ledger.wanted is None:
+                self.search()
+        elif self._search or self.stop.status is Status.TIME_LIMIT or self._budget_has_grown:
+            self.search()
+
+    def search(self) -> None:
+        """Begin the search or take it on. If it can go no further, any validation stands."""
+        search = self._search or self._begin_search()
+        if self.stop and self._noted == len(self.history.records) and (why := self._bar(search)):
+            self.stop = why
+            if search is not self._search:
+                search.close()
+            return
+        if self.restored and search is not self._search:
+            self.unwritten.append(Restarted())
+        self._search = search
+        self.stop = self.ended = self.validation = self._validating = None
+        self._pose(search)
+
+    def enter(self, event: Asked | Paid) -> None:
+        """Note a request or a payment, and run on to the next rows if it was the last one due."""
+        self.ledger.enter(event)
+        if (paid := self.ledger.answer()) is None:
+            return
+        self.ledger.want(None)
+        if (steps := self._validating or self._search) is None:
+            self._store(paid)
+            self.search()
+            return
+        assert steps.query is not None
+        self.history.watch(paid, steps.query.points.detach())
+        if self._validating:
+            self._validating.send(self._settings.sign * paid.values)
+            self.validation = self._validating.outcome
+            if self._budget_has_grown:
+                self.search()
+        elif self._search:
+            if paid.rows.fidelity != "low":
+                self._task.precision = paid.precision
+            if not self._hopeless:
+                self._search.send(self._settings.sign * paid.values)
+            self._pose(self._search, self.deadline)
+
+    def validate(self, stop: Stop, replications: int, first_input: int) -> None:
+        """End the search, and ask for fresh replications at its last point and at `x0`."""
+        self.stop, self.ended = stop, Ended(stop, replications, first_input)
+        self.unwritten.append(self.ended)
+        self.validation, self._limit_when_ended = None, self.ledger.budget.limit
+        self.ledger.want(None)
+        if replications:
+            history, crn = self.history, self._settings.problem.crn
+            steps = validate(history.latest, replications, crn, history.noise)
+            self._validating = _Steps(steps, Layout(self._scaling, crn, True, first_input))
+            assert self._validating.query is not None
+            rows = self._validating.layout.rows(self._validating.query, self.ledger.next_id)
+            # A restored point may not survive the way through scaled variables to the last bit.
+            points = torch.stack([history.records[-1].x, history.records[0].x])
+            self.ledger.want(replace(rows, points=points))
+
+    def close(self) -> None:
+        """Let the solver release what it holds."""
+        if self._search is not None:
+            self._search.close()
+
+    @property
+    def _budget_has_grown(self) -> bool:
+        return self.ledger.budget.limit > self._limit_when_ended
+
+    @property
+    def _hopeless(self) -> bool:
+        return not self.history.any_success and self.ledger.budget.n_high >= HOPELESS_FAILURES
+
+    def _store(self, paid: Paid) -> None:
+        self._stored.append(paid)
+        self.history.watch(paid, self.history.scaled(paid.rows.points))
+
+    def _begin_search(self) -> "_Steps[Stop]":
+        self._task, steps = begin_search(self._settings, self.ledger, self.history, self._stored)
+        unused = self.ledger.next_input[False]
+        return _Steps(steps, Layout(self._scaling, self._task.crn, False, unused))
+
+    def _pose(self, search: "_Steps[Stop]", deadline: Deadline | None = None) -> None:
+        """Wait for the rows of the search's query, or else end the search."""
+        if fresh := self.history.copies(self._noted):
+            self.unwritten.append(Recommended(fresh))
+            self._noted += len(fresh)
+        budget = self.ledger.budget
+        if stop := self._bar(search):
+            enough = rows_after(budget.spent / budget.high_cost, self._settings.validation)
+            self._end(stop, budget.reserved if stop is OUT_OF_BUDGET else enough)
+            return
+        assert search.query is not None
+        rows = search.layout.rows(search.query, self.ledger.next_id)
+        if deadline and not deadline.allows(budget.cost_of(rows.fidelity, len(rows))):
+            self._end(deadline.stop, deadline.replications())
+        else:
+            self.ledger.want(rows)
+
+    def _bar(self, search: "_Steps[Stop]") -> Stop | None:
+        """What keeps the search from going on, if anything but time does."""
+        query, budget, name = search.query, self.ledger.budget, self._settings.solver.name
+        if self._hopeless:
+            return Stop(Status.FAILED, "every replication has failed")
+        if query is None:
+            return search.outcome
+        if getattr(self._settings.problem, query.fidelity) is None:
+            raise ValueError(f"{name} needs a problem with {query.fidelity}")
+        needed = budget.needed_for(query.fidelity, int(query.counts.sum()))
+        if needed > budget.limit and budget.spent == 0:
+            raise ValueError(
+                f"budget is too small: the first estimate of {name}, with any "
+                f"validation, costs {needed:g}; raise the budget from {budget.limit:g}"
+            )
+        return OUT_OF_BUDGET if needed > budget.limit else None
+
+    def _end(self, stop: Stop, replications: int) -> None:
+        budget = self.ledger.budget
+        # An earlier validation may have used some of what is kept back.
+        count = budget.affordable(min(replications, budget.reserved))
+        # A solver may answer from the user's data alone.
+        works = self.history.any_success or (self._settings.data is not None and not budget.n_high)
+        self.validate(stop, count if works and count >= 2 else 0, self.ledger.next_input[True])
+
+
+class _Steps(Generic[T]):
+    """A computation that asks, held at its next query for rows.
+
+    Attributes:
+        query: None once it has ended.
+        outcome: What it then returned.
+    """
+
+    def __init__(self, steps: Asking[T], layout: Layout) -> None:
+        self._steps, self.layout = steps, layout
+        self.query: Query | None = None
+        self.outcome: T | None = None
+        self.send(None)
+
+    def send(self, answer: Tensor | None) -> None:
+        try:
+            query = next(self._steps) if answer is None else self._steps.send(answer)
+            while not query.counts.any():
+                shape = (0, 2) if query.fidelity == "both" else (0,)
+                query = self._steps.send(torch.empty(shape, dtype=torch.float64))
+            self.query = query
+        except StopIteration as end:
+            self.query, self.outcome = None, end.value
+
+    def close(self) -> None:
+        self._steps.close()

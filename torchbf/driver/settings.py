@@ -1,0 +1,71 @@
+"""The checked arguments that shape a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..definition.problem import Problem
+from ..solvers.interface import Solver
+from ..solvers.registry import METHODS, resolve_method
+from .data import Table
+from .identity import describe_problem, describe_solver, digest
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """As `minimize` takes them.
+
+    Attributes:
+        tolerance: 0 if there is none.
+    """
+
+    problem: Problem
+    solver: Solver
+    seed: int
+    batch: int
+    starts: int | Tensor
+    validation: float
+    data: Table | None
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        if self.tolerance:
+            _check_handles(self.solver, "tolerance")
+
+    @property
+    def sign(self) -> float:
+        """The factor between the user's values and a solver's, for which lower is better."""
+        return -1.0 if self.problem.maximize else 1.0
+
+    def stream_seed(self) -> int:
+        """The seed of all random draws.
+
+        Data may come from a run with this very seed, and a table does not say so. A run with data
+        therefore draws other inputs than any run without them.
+        """
+        return self.seed if self.data is None else int(digest(self.seed, self._data_digest()), 16)
+
+    def describe(self) -> dict[str, Any]:
+        """All that must stay the same for a checkpoint to belong to this run, but for the seed."""
+        method = describe_solver(self.solver)
+        described = {"method": method, "batch": self.batch, "validation": self.validation}
+        if isinstance(self.starts, Tensor) or self.starts > 1:
+            described["starts"] = torch.as_tensor(self.starts).tolist()
+        if self.data is not None:
+            described["data"] = f"{len(self.data.x)} rows with the digest {self._data_digest()}"
+        return described | describe_problem(self.problem)
+
+    def _data_digest(self) -> str:
+        assert self.data is not None
+        return digest(*(part.tolist() for part in (self.data.x, self.data.high, self.data.values)))
+
+
+def _check_handles(solver: Solver, feature: str) -> None:
+    """Refuse a method that would ignore `feature`."""
+    if feature not in solver.handles:
+        able = next(name for name in METHODS if feature in resolve_method(name).handles)
+        raise ValueError(
+            f"{solver.name} does not handle {feature}; leave that out, or use method={able!r}"
+        )

@@ -1,0 +1,69 @@
+"""A run as a `Result`."""
+
+from ..results.failures import Failures
+from ..results.result import Record, Result, Status
+from ..solvers.interface import Stop
+from .run import Run
+from .settings import Settings
+from .validation import Validation
+
+RESTORED = "the checkpoint could not be replayed exactly, so the run went on from its stored values"
+# A run that ends in one of these ways was not cut short from outside.
+OWN_ENDS = (Status.BUDGET, Status.CONVERGED, Status.TOLERANCE, Status.TIME_LIMIT, Status.FAILED)
+
+
+def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failures) -> Result:
+    """The result so far; `stop` is None if the run goes on."""
+    history, budget = run.history.copies() + return_to_start(run), run.ledger.budget
+    last = history[-1]
+    final = Validation(last.fun, run.history.stderr_at_latest(last.fun, last.stderr))
+    if run.validation is not None:
+        final = run.validation._replace(fun=settings.sign * run.validation.fun)
+    status, message = _ending(run, stop, failures)
+    return Result(
+        x=last.x.clone(),
+        fun=final.fun,
+        stderr=final.stderr,
+        gain=final.gain,
+        gain_stderr=final.gain_stderr,
+        improved=final.improved,
+        failure_rate=final.failure_rate,
+        status=status,
+        message=f"{message}; {RESTORED}" if run.restored else message,
+        cost=budget.spent,
+        n_high=budget.n_high,
+        n_low=budget.n_low,
+        n_failed=budget.n_failed,
+        nit=len(history) - 1,
+        method=settings.solver.name,
+        seed=settings.seed,
+        history=history,
+        budget=budget.limit,
+        problem=settings.problem.name,
+        failures=failures.by_cause(),
+    )
+
+
+def return_to_start(run: Run) -> list[Record]:
+    """A last record at `x0`, if validation rejected the search's point.
+
+    It stays out of the checkpoint, since a larger budget takes the search on from that point.
+    """
+    if (final := run.validation) is None or not final.rejection:
+        return []
+    return [run.history.back_at_start(final.fun, final.stderr)]
+
+
+def _ending(run: Run, stop: Stop | None, failures: Failures) -> Stop:
+    if stop is None:
+        return Stop(Status.RUNNING, "the run has not ended")
+    n_high = run.ledger.budget.n_high
+    if stop.status in OWN_ENDS and n_high and not run.history.any_success:
+        why = failures.explain("choose an x0 where the simulator works")
+        how = "failed" if failures.first else "gave NaN or an infinity"
+        return Stop(
+            Status.FAILED, f"high {how} in all {n_high} replications at or around x0; {why}"
+        )
+    if run.validation is not None and (rejection := run.validation.rejection):
+        return Stop(stop.status, f"{stop.message}; the search's last point {rejection}, so x is x0")
+    return stop
