@@ -6,7 +6,7 @@ import pytest
 from helpers import path_of
 
 import torchbf
-from torchbf.cli import main, versus
+from torchbf.cli import main, run, versus
 
 USER_FILE = """
 import torchbf
@@ -81,6 +81,7 @@ def files_in(folder):
     ("words", "message"),
     [
         (f"{QUICK} --out a --checkpoint ./a", "--checkpoint and --out both name"),
+        (f"{QUICK} --out soft --data mine.py", "--out and --data both name"),
         (f"{QUICK} --out a.png --plot a.png", "--out and --plot both name"),
         (f"{QUICK} --out dangling --checkpoint new", "both name"),
         (f"{QUICK} --out a --checkpoint a/run.jsonl", "is the folder of"),
@@ -106,6 +107,27 @@ def test_no_flag_writes_over_data(folder, capsys, words, message):
     assert main(words.split()) == 2
     assert message in capsys.readouterr().err
     assert files_in(folder) == before
+
+
+def test_earlier_data_reach_the_run(folder):
+    (folder / "old.csv").write_text("X0;Value\n0,25;-0,21\n0,75;-5,99\n1;15,83\n")
+    assert main("run forrester --budget 10 --seed 0 --data old.csv --out r.json".split()) == 0
+    warm, cold = (
+        path_of(torchbf.minimize(torchbf.problems.get("forrester"), 10, seed=0, data=data))
+        for data in ("old.csv", None)
+    )
+    assert path_of(torchbf.Result.load("r.json")) == warm != cold
+
+
+def test_the_limits_reach_the_run(monkeypatch):
+    def minimize(problem, budget, **given):
+        received.update(given)
+        raise KeyboardInterrupt
+
+    received = {}
+    monkeypatch.setattr(run, "minimize", minimize)
+    main("run mm1 --time-limit 2.5 --tolerance 1e-3".split())
+    assert (received["time_limit"], received["tolerance"]) == (2.5, 0.001)
 
 
 def test_a_command_can_be_repeated():

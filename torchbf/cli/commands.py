@@ -11,7 +11,7 @@ from ..analysis.diagnosis import check
 from ..definition.loading import library, load_problem
 from ..results.result import Status
 from ..solvers.registry import DEFAULT_METHOD, METHODS
-from . import run, versus
+from . import ask_tell, run, versus
 from .arguments import respelt, whole
 from .delivery import EXIT_CODES
 
@@ -58,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     run.add_command(commands)
+    ask_tell.add_commands(commands)
     versus.add_command(commands)
 
     examine = commands.add_parser("check", help="test a simulator, and its low fidelity's worth")

@@ -6,7 +6,7 @@ from ..results.result import Result, Status
 from ..results.storage import as_path
 from .destinations import check_picture, check_writable
 
-EXIT_CODES = {Status.FAILED: 1, Status.ERROR: 1, Status.DIVERGED: 1, Status.INTERRUPTED: 130}
+EXIT_CODES = {Status.FAILED: 1, Status.ERROR: 1, Status.INTERRUPTED: 130}
 
 
 def add_delivery(command: argparse.ArgumentParser) -> None:

@@ -28,6 +28,9 @@ def add_command(commands: Commands) -> None:
         "--checkpoint", type=as_path, help="record each answer here, and resume from it"
     )
     add_delivery(run)
+    run.add_argument("--data", type=as_path, help="earlier values: a CSV file or a checkpoint")
+    run.add_argument("--time-limit", type=float, help="seconds, with the validation")
+    run.add_argument("--tolerance", type=float, help="end once less than this is left to gain")
     run.set_defaults(command=_run)
 
 
@@ -38,11 +41,11 @@ def _run(options: argparse.Namespace, words: list[str]) -> int:
         if not isinstance(problem, Benchmark):
             raise ValueError(f"{options.problem} has no budget of its own; give --budget")
         budget = problem.budget
-    paths = {"--checkpoint": options.checkpoint, "--out": options.out, "--plot": options.plot}
+    paths = {f"--{flag}": getattr(options, flag) for flag in ("checkpoint", "out", "plot", "data")}
     check_destinations(paths, source_files([options.problem]))
     check_delivery(options)
+    passed = "method seed batch starts validation checkpoint data time_limit tolerance".split()
     try:
-        passed = ("method", "seed", "batch", "starts", "validation", "checkpoint")
         result = minimize(problem, budget, **{name: getattr(options, name) for name in passed})
     except SimulatorError as error:
         traceback.print_exception(error.__cause__)

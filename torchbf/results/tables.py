@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from .numerals import Notation
@@ -37,6 +38,12 @@ class Sheet:
     places: list[str]
     columns: dict[str, list[Cell]]
     point_by_default: bool = True
+
+    def filled(self, name: str) -> "Sheet":
+        """The rows that have something in that column."""
+        kept = [cell != "" for cell in self.columns[name]]
+        columns = {each: list(compress(cells, kept)) for each, cells in self.columns.items()}
+        return Sheet(list(compress(self.places, kept)), columns, self.point_by_default)
 
     def numbers(self, name: str) -> list[float]:
         """A column's numbers, with NaN where a cell is empty or says that it has none."""

@@ -1,0 +1,91 @@
+"""`torchbf ask` and `torchbf tell`: a run whose simulator is another program."""
+
+import argparse
+from pathlib import Path
+
+from ..results.storage import as_path
+from .arguments import Commands
+from .delivery import EXIT_CODES, add_delivery, check_delivery, deliver
+from .destinations import check_destinations, check_writable
+from .exchange import read_values, untold, write_rows
+from .run_file import RunFile, read_run_file
+
+# Not 0, so that `while torchbf ask ...` ends; and not that of any error.
+DONE = 3
+
+
+def add_commands(commands: Commands) -> None:
+    ask = commands.add_parser(
+        "ask",
+        help="write the next rows for a simulator of your own",
+        epilog=f"The exit code is 0 while there are rows to simulate, {DONE} once the run is done, "
+        "1 if it failed and 2 for bad input.",
+    )
+    ask.add_argument("run", type=as_path, help="a TOML file that gives x0, budget and the like")
+    ask.add_argument("rows", type=as_path, help="the CSV file to write")
+    add_delivery(ask)
+    ask.set_defaults(command=_ask)
+
+    tell = commands.add_parser("tell", help="store the values of rows that ask wrote")
+    tell.add_argument("run", type=as_path, help="as for ask")
+    tell.add_argument(
+        "values", type=as_path, nargs="+", help="CSV files with the columns id and value"
+    )
+    tell.set_defaults(command=_tell)
+
+
+def _ask(options: argparse.Namespace, words: list[str]) -> int:
+    run = read_run_file(options.run)
+    written = {"the rows": options.rows, "--out": options.out, "--plot": options.plot}
+    check_destinations(written | run.files, [options.run])
+    check_writable("the rows", options.rows)
+    check_delivery(options)
+    with run.resume() as optimizer:
+        _check_all_told(options.rows, run)
+        finished = optimizer.done
+        # At the end no row is pending, so none is left in the file to be simulated again.
+        request = optimizer.pending if finished else optimizer.ask()
+        write_rows(options.rows, run.problem, request)
+        result = optimizer.result()
+    if finished:
+        print("The run is done, and there are no more rows to simulate.")
+        deliver(result, options)
+        return EXIT_CODES.get(result.status, DONE)
+    print(
+        f"Rows to simulate: {len(request)}, of the {request.fidelity} fidelity, in {options.rows}. "
+        f"Spent: {result.cost:.10g} of {result.budget:.10g}."
+    )
+    return 0
+
+
+def _check_all_told(rows: Path, run: RunFile) -> None:
+    """Refuse to write over values that the checkpoint lacks, or over a file of another kind."""
+    if not rows.exists() or not rows.stat().st_size:
+        return
+    try:
+        values = read_values(rows, run.problem)
+    except ValueError as error:
+        raise ValueError(f"{rows} would be lost, so delete it or name another. {error}") from error
+    if fresh := untold(values, run.checkpoint):
+        raise ValueError(
+            f"{rows} holds values that were not told, such as that of id {fresh[0][0]}; "
+            "give it to torchbf tell first, or name another file"
+        )
+
+
+def _tell(options: argparse.Namespace, words: list[str]) -> int:
+    run = read_run_file(options.run)
+    if not run.checkpoint.exists():
+        raise ValueError(f"there is no checkpoint {run.checkpoint}; begin the run with torchbf ask")
+    values = [each for path in options.values for each in read_values(path, run.problem)]
+    if not values:
+        raise ValueError(
+            f"there is no value in {', '.join(map(str, options.values))}; "
+            "fill in the column value, with nan for a row that failed"
+        )
+    with run.resume() as optimizer:
+        fresh = untold(values, run.checkpoint)
+        optimizer.tell([value for _, value in fresh], ids=[row for row, _ in fresh])
+        repeats = f" Told before: {len(values) - len(fresh)}." * (len(fresh) < len(values))
+        print(f"Values stored: {len(fresh)}.{repeats} Rows still owed: {len(optimizer.pending)}.")
+    return 0
