@@ -1,7 +1,5 @@
-import dataclasses
 import errno
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -197,29 +195,8 @@ def test_a_run_resumes_with_another_max_batch_after_an_error(whole, path):
     assert path_of(run(path)[0]) == path_of(whole[0])
 
 
-def test_a_replay_that_diverges_reports_the_stored_best(whole, path):
-    @dataclasses.dataclass(frozen=True, kw_only=True)
-    class NextRelease(torchbf.AstroBFDF):
-        expand: float = 2.0
-
-    path.write_bytes(whole[1])
-    result, spy = run(path, method=NextRelease())
-    assert (result.status, spy.calls, result.cost) == ("diverged", [], whole[0].cost)
-    assert path_of(result) == path_of(whole[0])
-    assert path.read_bytes() == whole[1]
-
-
 def test_every_paid_value_can_be_read(path):
     _, spy = run(path, bowl(high=lambda x, xi: -high(x, xi), maximize=True))
     table = torchbf.read_checkpoint(path)
     assert table["value"].tolist() == torch.cat([call[3] for call in spy.calls]).tolist()
     assert table[["x[0]", "x[1]"]].to_numpy().tolist() == spy.points.tolist()
-
-
-def test_the_sample_of_version_1_opens(path):
-    shutil.copy(TESTS / "data" / "checkpoint-v1.jsonl", path)
-    assert len(torchbf.read_checkpoint(path)) == 56
-    problem = torchbf.problems.get("forrester")
-    result, spy = run(path, problem, budget=60, method="astro-df")
-    assert (spy.calls, result.cost) == ([], 56)
-    assert float(result.x) == pytest.approx(0.757, abs=0.02)

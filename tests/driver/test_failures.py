@@ -207,7 +207,7 @@ def test_a_huge_count_is_refused_before_anything_is_simulated(use, message):
 
 
 def test_a_precision_out_of_reach_is_refused_with_advice_that_works(monkeypatch):
-    monkeypatch.setattr(torchbf.evaluation, "MAX_REPLICATIONS", 10_000)
+    monkeypatch.setattr(torchbf.analysis.evaluation, "MAX_REPLICATIONS", 10_000)
     problem = bowl(high=lambda x, xi: height(x) + xi[:, 0], low=None)
     with pytest.raises(ValueError, match="budget of at most 10000") as caught:
         torchbf.estimate_mean(problem, problem.x0, 1e-9, seed=0)

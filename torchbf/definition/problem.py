@@ -77,9 +77,9 @@ class Problem:
         max_batch: int | None = None,
         name: str | None = None,
     ) -> None:
-        if high is None and low is None and low_cost is not None:
-            low = elsewhere
         self.high: Oracle = elsewhere if high is None else high
+        if self.high is elsewhere and low is None and low_cost is not None:
+            low = elsewhere
         self.both: Oracle | None = elsewhere if both is True else both
         self.low, self.sample = low, sample
         self.x0 = checks.vector("x0", x0)

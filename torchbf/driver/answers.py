@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -46,7 +48,7 @@ def _by_id(ledger: Ledger, ids: Ids, output: Any) -> Paid:
     owed = ledger.owed
     if len(strays := np.setdiff1d(ids, owed.ids if owed else [])) or not owed:
         known = FIRST_ID <= strays[0] < ledger.next_id
-        fault = "has its value already" if known else "names no row that was asked for"
+        fault = "has its value already" if known else "is not in the ids of any request"
         raise _refusal(f"id {strays[0]} {fault}", ledger)
     values = read_output(output, owed.fidelity, len(ids))[torch.from_numpy(order)]
     return Paid(owed[owed.index(distinct)], values, output_precision(output))
@@ -54,12 +56,23 @@ def _by_id(ledger: Ledger, ids: Ids, output: Any) -> Paid:
 
 def _split_ids(values: Any, ids: Any, fidelity: Fidelity) -> tuple[Ids | None, Any]:
     """The ids that were given or that `values` carry, if any; and the values as an output."""
-    if ids is not None:
-        if isinstance(values, Mapping):
-            raise TypeError("the keys of a dict are its ids; leave out ids, or give a list")
-        if not isinstance(ids, int | np.integer):
-            return _whole(ids), values
-        values = {ids: values}
+    if ids is None:
+        return _own_ids(values, fidelity)
+    if isinstance(ids, Real):
+        return _own_ids({ids: values}, fidelity)
+    given = _whole(ids)
+    # Values that carry these very ids know their order best, unless both are columns of one table.
+    if not _has_own_index(ids):
+        with suppress(ValueError):
+            own, output = _own_ids(values, fidelity)
+            if own is not None and _same_ids(own, given):
+                return own, output
+    if isinstance(values, Mapping):
+        raise ValueError("the keys of the dict are not the ids that were given; leave out ids")
+    return given, values
+
+
+def _own_ids(values: Any, fidelity: Fidelity) -> tuple[Ids | None, Any]:
     if fidelity == "both" and isinstance(values, tuple | list) and len(values) == 2:
         return _split_pair(*values)
     if isinstance(values, Mapping):
@@ -71,11 +84,11 @@ def _split_ids(values: Any, ids: Any, fidelity: Fidelity) -> tuple[Ids | None, A
 
 def _split_pair(high: Any, low: Any) -> tuple[Ids | None, Any]:
     """Each half may have an order of its own."""
-    ids, high = _split_ids(high, None, "high")
-    low_ids, low = _split_ids(low, None, "low")
+    ids, high = _own_ids(high, "high")
+    low_ids, low = _own_ids(low, "low")
     if ids is None and low_ids is None:
         return None, (high, low)
-    if ids is None or low_ids is None or not np.array_equal(np.sort(ids), np.sort(low_ids)):
+    if ids is None or low_ids is None or not _same_ids(ids, low_ids):
         raise ValueError("the two halves of both have different ids; give each row both values")
     order = low_ids.argsort()[ids.argsort().argsort()]
     return ids, (high, read_output(low, "low", len(ids))[torch.from_numpy(order)])
@@ -100,14 +113,18 @@ def _has_own_index(values: Any) -> bool:
 
 
 def _whole(ids: Any) -> Ids:
-    given = np.atleast_1d(ids.tolist() if hasattr(ids, "tolist") else list(ids))
+    listed = np.atleast_1d(ids.tolist() if hasattr(ids, "tolist") else list(ids)).tolist()
     # A row of a table turns its integers into floats.
-    if given.ndim > 1 or given.dtype.kind not in "iuf" or (given != given.round()).any():
+    if not all(type(id_) in (int, float) and id_ % 1 == 0 and abs(id_) < 2**63 for id_ in listed):
         raise ValueError(
-            f"ids must be whole numbers from Request.ids, not {given.tolist()[:3]}; a Series or a "
+            f"ids must be whole numbers from Request.ids, not {listed[:3]}; a Series or a "
             "dict is matched by its index, and a list or an array by its order"
         )
-    return given.astype(np.int64)
+    return np.array(listed, np.int64)
+
+
+def _same_ids(some: Ids, others: Ids) -> bool:
+    return np.array_equal(np.sort(some), np.sort(others))
 
 
 def _refusal(fault: str, ledger: Ledger) -> ValueError:

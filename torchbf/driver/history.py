@@ -43,7 +43,7 @@ class History:
         self.latest = self.scaled(records[-1].x[None])[0]
 
     def scaled(self, x: Tensor) -> Tensor:
-        """Stored points `[p, d]` in scaled variables; `x0` is the origin, however it was rounded."""
+        """Stored points `[p, d]` in scaled variables. `x0` is the origin, however rounded."""
         at_start = (x == self.records[0].x).all(dim=1, keepdim=True)
         return self._scaling.from_user(x).masked_fill(at_start, 0.0)
 

@@ -168,6 +168,8 @@ class Optimizer:
                 with plain_tensors():
                     paid = answers.by_position(rows[index], output)
                 self._pay(paid, reported)
+                if self.done:
+                    return
 
     def stop(self, message: str = "stopped by the caller", status: Status = Status.STOPPED) -> None:
         """End the run now, unless it has ended already, and release any checkpoint."""

@@ -62,7 +62,7 @@ def _evaluations(
     if not parts:
         return None
     x, high, inputs, values = map(torch.cat, zip(*parts, strict=True))
-    ranks = inputs.unique(return_inverse=True)[1]
+    ranks = torch.unique(inputs, return_inverse=True)[1]
     return Evaluations(scaling.from_user(x), high, ranks, settings.sign * values)
 
 

@@ -78,7 +78,9 @@ def read_output(output: Any, fidelity: Fidelity, rows: int) -> Tensor:
 
 def output_precision(output: Any) -> float:
     """The relative rounding error of an output of a float type short of float64; else 0."""
-    dtype = getattr(output[0] if isinstance(output, tuple) else output, "dtype", None)
+    while isinstance(output, tuple | list) and output:
+        output = output[0]
+    dtype = getattr(output, "dtype", None)
     dtype = getattr(dtype, "numpy_dtype", dtype)  # pandas' nullable types.
     if isinstance(dtype, torch.dtype) and dtype.is_floating_point and dtype.itemsize < 8:
         return torch.finfo(dtype).eps

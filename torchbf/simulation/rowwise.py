@@ -183,8 +183,8 @@ def _turns(futures: Sequence[Future[Any]], in_order: bool) -> Iterator[int]:
         return
     left = {future: i for i, future in enumerate(futures)}
     for future in as_completed(futures):
-        if future.exception():
-            yield from [left.pop(f) for f in list(left) if f.done() and not f.exception()]
+        if future.exception() is not None:
+            yield from [left.pop(f) for f in list(left) if f.done() and f.exception() is None]
         if future in left:
             yield left.pop(future)
 
