@@ -45,8 +45,12 @@ class AstroBFDFPlus(Solver):
                 winner = yield from sweeps.look(search)
                 if winner is not None:
                     task.recommend(winner, stage="sweep", radius=search.region.radius)
-                    yield from search.begin(winner, self.initial_radius / 2)
+                    yield from search.jump(winner)
                     continue
+                if search.within_tolerance:
+                    return Stop(
+                        Status.TOLERANCE, "the gain still to be had is within the tolerance"
+                    )
                 if search.settled and not (yield from sweeps.finds_noise(search.region.centre)):
                     return Stop(Status.CONVERGED, "there is no noise, and no gain near or far")
             yield from search.sample()

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..interface import Task
+
 # Larger values would overflow in sums and differences.
 LARGEST = 1e290
 
@@ -39,6 +41,24 @@ class Observations:
         return cls(
             points, torch.full((len(points),), fidelity), first, sizes, fitted, means, failed
         )
+
+    @classmethod
+    def earlier(cls, task: Task) -> "Observations":
+        """The task's data, averaged over each run of consecutive inputs at one point."""
+        if (data := task.data) is None or not len(data.points):
+            return cls.planned(task.x0[None][:0], 1, task.x0[:0], 1, task.x0[:0])
+        same = (data.points[1:] == data.points[:-1]).all(dim=1) & (data.high[1:] == data.high[:-1])
+        begins = torch.cat([same.new_ones(1), ~same | (data.inputs.diff() != 1)])
+        values = data.values.clamp(-LARGEST, LARGEST)
+        sizes, failures, totals = (
+            torch.bincount(begins.cumsum(0) - 1, each.double())
+            for each in (torch.ones_like(values), values.isnan(), values.nan_to_num())
+        )
+        # Below zero, since the solver's own inputs are others.
+        first = (data.inputs - data.inputs.max() - 1)[begins].double()
+        unknown, means = torch.full_like(sizes, torch.nan), totals / (sizes - failures)
+        fidelity = data.high[begins].long()
+        return cls(data.points[begins], fidelity, first, sizes, unknown, means, failures / sizes)
 
     @classmethod
     def joined(cls, *parts: "Observations") -> "Observations":

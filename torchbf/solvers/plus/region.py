@@ -31,6 +31,19 @@ class Region:
     def upright(cls, centre: Tensor, widths: Tensor) -> "Region":
         return cls(centre, widths.diag(), widths.reciprocal().diag())
 
+    @classmethod
+    def spanning(cls, centre: Tensor, points: Tensor, widest: Tensor) -> "Region":
+        """The region in which the nearer half of `points` `[p, k]` would be a typical design."""
+        steps = (points - centre) / widest
+        steps = steps[steps.norm(dim=1) <= steps.norm(dim=1).median()]
+        moments = steps.T @ steps * len(centre) / len(steps)
+        # A variable that the points hardly vary has still to be explored.
+        widths = moments.diagonal().sqrt()
+        widths = widths.where(widths > 1e-3 * widths.max(), 1.0)
+        correlations = (0.9 * moments / widths.outer(widths)).fill_diagonal_(1)
+        axes = torch.linalg.cholesky(correlations).T
+        return cls(centre, axes, axes.inverse()).scaled(widths.clamp(max=1) * widest)
+
     @cached_property
     def widths(self) -> Tensor:
         """How far it reaches along each variable, `[k]`."""

@@ -42,6 +42,8 @@ def measure(data: Observations, norms: Tensor, crn: bool, earlier: Tensor) -> Sc
         # Common inputs can shift all their values alike, which says nothing of the objective.
         comparable = (first[:, None] == first) | (not crn)
         if crn:
+            alone = comparable.sum(dim=1) == 1
+            comparable |= alone[:, None] & alone
             base = means.where(comparable, torch.inf).amin(dim=1)
         excess[rows] = means - base
         closeness = (1 + near[:NEIGHBOURS] / 2) ** -2

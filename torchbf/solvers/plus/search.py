@@ -38,6 +38,11 @@ PENALTY = 20.0
 FIRST_WIDTH = 0.7
 # A region this much narrower than the typical steps is down to rounding error.
 FINEST = 1e-6
+# The gain left is taken as this many times the best near point's expected gain, for each
+# variable. It must stay within the tolerance for so many iterations.
+GAIN_LEFT, STEADY = 3.0, 5
+# The steps taken on earlier data alone, before the first batch.
+FREE_STEPS = 4
 
 
 class Search:
@@ -56,7 +61,8 @@ class Search:
         box = (task.upper - task.lower) * math.sqrt(task.dim) / 3.3
         self._widest = box.minimum(UNBOUNDED_RADIUS * steps)
         # The most means in the model, whose fit takes time in the cube of their number.
-        self._window = min(120 + 8 * task.dim, 400 + task.dim)
+        self._data = Observations.earlier(task)
+        self._window = min(120 + 8 * task.dim, 400 + task.dim) + min(len(self._data), 300)
         self._fewest_points = round(3 + task.dim / 8)
         self._start_value, self.gain, self._varied = math.nan, 0.0, False
 
@@ -72,6 +78,11 @@ class Search:
         return math.inf if travelling else self._candidates.expected_gain()
 
     @property
+    def within_tolerance(self) -> bool:
+        """Whether the gain still to be had nearby has stayed below the user's tolerance."""
+        return self._iterations_within >= STEADY
+
+    @property
     def settled(self) -> bool:
         """Whether the region has nothing more to show. A plateau at the start is searched first."""
         searched = self._varied or self._task.spent > 100 * self._task.dim * self._task.high_cost
@@ -82,25 +93,43 @@ class Search:
         return float((self.region.widths / self._typical).log().mean().exp())
 
     def begin(self, x: Tensor, radius: float) -> Asking[None]:
-        """Start afresh with a few points around `x`. The driver ends the run if none ever works."""
-        task, call = self._task, orders.full_call(self._task)
-        self.region = Region.upright(
-            x, (radius * FIRST_WIDTH * self._typical).minimum(self._widest)
+        """Buy a first batch around `x`, or around the point to which earlier data lead from it."""
+        widths = (radius * FIRST_WIDTH * self._typical).minimum(self._widest)
+        region, data = Region.upright(x, widths), self._data
+        known = distinct(data.points[(data.fidelity == 1) & data.means.isfinite()])
+        for _ in range(FREE_STEPS * (len(known) > len(x) + 1)):
+            self._reset(Region.spanning(region.centre, known[-4 * (len(x) + 5) :], widths))
+            self.fit()
+            region = replace(self.region, centre=next_centre(self._task, self.model, self.hazard))
+        yield from self._open(region)
+
+    def jump(self, x: Tensor) -> Asking[None]:
+        """Go on from a far point `x`, in a region that spans half of the way there."""
+        length = ((x - self.region.centre) / self._typical).norm()
+        widths = self._typical * (length / 2).clamp(max=FIRST_WIDTH / 2)
+        yield from self._open(
+            Region.upright(x, widths.maximum(self.region.widths).minimum(self._widest))
         )
-        self._path, self._step_length, self._low_streak = torch.zeros_like(x), 0.0, 0
+
+    def _reset(self, region: Region) -> None:
+        self.region, self._path = region, torch.zeros_like(region.centre)
+        self._step_length, self._low_streak, self._iterations_within = 0.0, 0, 0
         self._earlier: Model | None = None
+
+    def _open(self, region: Region) -> Asking[None]:
+        """Buy a few points of a new `region`. The driver ends the run if none ever works."""
+        task, call = self._task, orders.full_call(self._task)
+        self._reset(region)
         count = max(self._fewest_points, min(task.dim, 10) + 2, min(call, self._window // 2))
-        source = next(iter(orders.prices(task)))
+        source, size = next(iter(orders.prices(task))), max(1, call // count)
         while True:
             steps = mirrored(random_directions(count // 2, task.dim, task.generator))[:count]
             points = distinct(self.region.points(steps).clamp(*limits(task, self.region)))
-            self._order = Order(
-                source, count, max(1, call // count), self._inputs.unused, LARGEST_GROUP
-            )
-            self._data = yield from self._buy(
-                self._order.plan(points, points.new_full((2, len(points)), math.nan))
-            )
-            if self._data.means[self._data.fidelity == 1].isfinite().any():
+            self._order = Order(source, count, size, self._inputs.unused, LARGEST_GROUP)
+            unknown = points.new_full((2, len(points)), math.nan)
+            batch = yield from self._buy(self._order.plan(points, unknown))
+            if batch.means[batch.fidelity == 1].isfinite().any():
+                self._data = Observations.joined(self._data, batch)
                 return
             self.region = self.region.scaled(0.5)
 
@@ -136,6 +165,8 @@ class Search:
             self._path, shape.equalised(task, self.model, replace(region, centre=x))
         )
         self._candidates = Candidates(task, self.model, self.hazard, self.region)
+        within = task.tolerance > 0 and GAIN_LEFT * task.dim * self.expected_gain < task.tolerance
+        self._iterations_within = within * (self._iterations_within + 1)
 
     def recommend(self) -> None:
         """Make the centre the run's answer."""

@@ -22,6 +22,7 @@ def next_centre(task: Task, model: Model, hazard: Hazard) -> Tensor:
     """The best of a few Newton steps on the model's mean and of the best points tried, `[k]`."""
     region = model.region
     x, tried = region.centre, model.data.points[model.at_data[1].argsort(stable=True)[:3]]
+    tried = tried.clamp(task.lower, task.upper)
     for _ in range(NEWTON_STEPS):
         line = region.local(
             x + x.new_tensor(SHARES)[:, None] * _newton_step(task, model, hazard, x)

@@ -61,8 +61,12 @@ class Sweeps:
     def due(self, search: Search) -> bool:
         """Whether a sweep promises more for its cost than spending as much again in the region."""
         spent, settled = self._task.spent, search.settled
-        pays = settled or search.expected_gain / spent < PROMISE * search.gain / self._cost
-        return (pays and spent >= self._not_before) or (settled and not self._noisy)
+        pays = settled or search.expected_gain * self._cost < PROMISE * search.gain * spent
+        return (
+            (pays and spent >= self._not_before)
+            or (settled and not self._noisy)
+            or search.within_tolerance
+        )
 
     def look(self, search: Search) -> Asking[Tensor | None]:
         """Race safe points on the axes against the centre. Return a winner `[k]`, if any."""
