@@ -8,6 +8,7 @@ from .analysis.diagnosis import Diagnosis, check
 from .analysis.evaluation import Estimate, estimate_mean, evaluate
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
+from .definition.parameters import Choice
 from .definition.problem import Benchmark, Problem
 from .definition.space import Space
 from .driver.checkpoint import read_checkpoint
@@ -30,6 +31,7 @@ __all__ = [
     "AstroBFDFPlus",
     "AstroDF",
     "Benchmark",
+    "Choice",
     "Cluster",
     "Comparison",
     "Diagnosis",

@@ -2,15 +2,18 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NoReturn, Self, TypeAlias
 
+import numpy as np
 import numpy.typing as npt
 import torch
 from torch import Tensor
 
 from .. import checks
+from .integers import Selection, integer_mask
 from .modes import plain_tensors
+from .space import Space, start
 
 Vector: TypeAlias = float | Sequence[float] | npt.NDArray[Any] | Tensor
 Fidelity: TypeAlias = Literal["high", "low", "both"]
@@ -39,9 +42,16 @@ class Problem:
             that there is one.
         sample: `sample(n, generator)` draws n random inputs: a tensor `[n, ...]`, or a tuple or
             dict of them. Without it, `xi` is an int64 tensor `[m]` of seeds below 2**32.
-        x0: The starting point, `[d]`.
+        x0: The starting point, `[d]`. With a `space` it may be a dict, and a parameter that is
+            left out starts in the middle of its range, or at a choice's first name.
         lower: Lower bounds: one number, or `[d]`.
         upper: Upper bounds. A variable with `lower == upper` is fixed.
+        integer: The variables that take whole values: their indices, or True or False for each.
+        space: Gives the variables their names, kinds and bounds. `lower` and `upper` can narrow it.
+        constraints: With k above 0, a simulator returns `(objective [m], constraints [m, k])` or
+            `[m, 1 + k]`, and a point is feasible if the mean of each constraint is 0 or less.
+        known_constraints: A cheap function from `x` `[m, d]` to `[m, j]`. It must be 0 or less at
+            `x0`, and is so at every point that is simulated.
         high_cost: What one replication of `high` costs, in the budget's units.
         low_cost: The same for `low`, and required with it.
         both: Returns `(high, low)` from one run, for simulators whose long run contains the
@@ -54,6 +64,9 @@ class Problem:
         dtype: The floating-point type of `x`.
         max_batch: The most rows in one call.
         name: Shown in summaries, plots and reports.
+
+    Attributes:
+        integer: A mask `[d]` that includes the indices of choices; None if all are continuous.
     """
 
     @plain_tensors()
@@ -63,9 +76,13 @@ class Problem:
         low: Oracle | None = None,
         *,
         sample: Sampler | None = None,
-        x0: Vector,
+        x0: Vector | Mapping[str, Any] | None = None,
         lower: Vector = -math.inf,
         upper: Vector = math.inf,
+        integer: Selection | None = None,
+        space: Space | None = None,
+        constraints: int = 0,
+        known_constraints: Callable[[Tensor], Any] | None = None,
         high_cost: float = 1.0,
         low_cost: float | None = None,
         both: Oracle | Literal[True] | None = None,
@@ -82,9 +99,13 @@ class Problem:
             low = elsewhere
         self.both: Oracle | None = elsewhere if both is True else both
         self.low, self.sample = low, sample
-        self.x0 = checks.vector("x0", x0)
+        self.space = space
+        self.x0 = _point("x0", x0, space)
         self.lower = checks.vector("lower", lower, self.dim)
         self.upper = checks.vector("upper", upper, self.dim)
+        self.integer = integer_mask(integer, self.dim)
+        self.constraints = _number_of_constraints(constraints)
+        self.known_constraints = known_constraints
         self.high_cost = checks.positive("high_cost", high_cost)
         self.low_cost = None if low_cost is None else checks.positive("low_cost", low_cost)
         self.crn, self.maximize = bool(crn), bool(maximize)
@@ -94,6 +115,8 @@ class Problem:
         self.max_batch = None if max_batch is None else checks.whole("max_batch", max_batch)
         self.name = None if name is None else str(name)
         self._check_simulators()
+        if space is not None:
+            self._adopt(space)
         self._check_variables()
 
     @property
@@ -101,10 +124,33 @@ class Problem:
         """The number of variables, fixed ones included."""
         return len(self.x0)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the `space`, or else `x[0]`, `x[1]` and so on."""
+        return self.space.names if self.space else tuple(f"x[{i}]" for i in range(self.dim))
+
+    def params(self, x: Vector) -> dict[str, Any]:
+        """The values at a point `[d]` by name, as the user knows them."""
+        x = checks.vector("x", x, self.dim)
+        if self.space is not None:
+            return self.space.decode(x)
+        whole = [False] * self.dim if self.integer is None else self.integer.tolist()
+        entries = zip(self.names, x.tolist(), whole, strict=True)
+        return {name: round(value) if rounded else value for name, value, rounded in entries}
+
     def replace(self, **changes: Any) -> Self:
-        """A copy with some arguments changed. `low=None` also drops `both` and `low_cost`."""
+        """A copy with some arguments changed.
+
+        `low=None` also drops `both` and `low_cost`. Another `space` brings its own bounds and
+        kinds, and the parameters that it shares with the old one keep their starting values.
+        """
         if "low" in changes and changes["low"] is None:
             changes = {"both": None, "low_cost": None, **changes}
+        if isinstance(space := changes.get("space"), Space) and space is not self.space:
+            changes = {"lower": -math.inf, "upper": math.inf, "integer": None, **changes}
+            if self.space is not None:
+                shared = {k: v for k, v in self.params(self.x0).items() if k in space.names}
+                changes = {"x0": shared, "scale": None, **changes}
         return type(self)(**{**self._arguments(), **changes})
 
     def __repr__(self) -> str:
@@ -114,7 +160,7 @@ class Problem:
         return {name: getattr(self, name) for name in inspect.signature(Problem).parameters}
 
     def _check_simulators(self) -> None:
-        for name in ("high", "low", "both", "sample"):
+        for name in ("high", "low", "both", "sample", "known_constraints"):
             function = getattr(self, name)
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")
@@ -133,26 +179,149 @@ class Problem:
                 "dtype=torch.float32, and draw float32 inputs in sample"
             )
 
+    def _adopt(self, space: Space) -> None:
+        """Take the kinds and bounds of `space`, which the other arguments must not contradict."""
+        if self.integer is not None and not self.integer.equal(space.integer):
+            raise ValueError(
+                "integer disagrees with the space; leave it out, and write (low, high, 'int') "
+                "in the Space"
+            )
+        self.integer = space.integer.clone() if space.integer.any() else None
+        for side, bound in (("lower", self.lower), ("upper", self.upper)):
+            inside = bound.clamp(space.lower, space.upper)
+            if (outside := bound.isfinite() & (bound != inside)).any():
+                raise ValueError(
+                    f"{side} is outside the space for {self.names[checks.first(outside)]}; "
+                    "leave it out, and give the range in the Space"
+                )
+            bound.copy_(inside)
+
     def _check_variables(self) -> None:
         if (crossed := self.lower > self.upper).any():
             i = checks.first(crossed)
             raise ValueError(
                 f"lower[{i}] = {self.lower[i]} is above upper[{i}] = {self.upper[i]}; swap them"
             )
+        if self.integer is not None:
+            self._round_bounds(self.integer)
         check_inside(self, "x0", self.x0)
         if self.scale is not None:
             for i, step in enumerate(self.scale.tolist()):
                 checks.positive(f"scale[{i}]", step)
 
+    def _round_bounds(self, whole: Tensor) -> None:
+        lower = torch.where(whole, self.lower.ceil(), self.lower)
+        upper = torch.where(whole, self.upper.floor(), self.upper)
+        if (empty := lower > upper).any():
+            i = checks.first(empty)
+            raise ValueError(
+                f"{self.names[i]} has no whole number from {self.lower[i]} to {self.upper[i]}; "
+                "widen its bounds, or take it out of integer"
+            )
+        self.lower, self.upper = lower, upper
+        largest = torch.stack([lower, self.x0, upper]).nan_to_num(0, 0, 0).abs().amax(dim=0)
+        if (inexact := whole & (largest > (most := 2 / torch.finfo(self.dtype).eps))).any():
+            remedy = "leave it unbounded" if most > 1e15 else "give dtype=torch.float64"
+            raise ValueError(
+                f"{self.dtype} skips whole numbers beyond {most:,.0f}, where "
+                f"{self.names[checks.first(inexact)]} can go; narrow its bounds, or {remedy}"
+            )
+
+
+def _point(name: str, given: Any, space: Space | None) -> Tensor:
+    """A point `[d]` from a vector or, with a `space`, from some values by name."""
+    if space is None:
+        if given is None:
+            raise TypeError(f"{name} is required: give the starting point, or a space")
+        if isinstance(given, Mapping):
+            raise ValueError(
+                f"{name} can be a dict only with space=Space(...); give one, or a list"
+            )
+        return checks.vector(name, given)
+    if not isinstance(space, Space):
+        raise TypeError(f"space must be a torchbf.Space, as in Space(rate=(0, 1)), not {space!r}")
+    if given is None or isinstance(given, Mapping):
+        return start(space, given or {})
+    if len(point := checks.vector(name, given)) != len(space.names):
+        raise ValueError(
+            f"{name} has {len(point)} entries but the space has {len(space.names)}; "
+            f"give a dict with values for {', '.join(space.names)}"
+        )
+    return point
+
+
+def _number_of_constraints(constraints: Any) -> int:
+    if callable(constraints) or isinstance(constraints, list | tuple | dict):
+        raise TypeError(
+            "constraints is the number of values that the simulator returns after its objective, "
+            f"not {constraints!r}; give a function of x alone as known_constraints"
+        )
+    return checks.whole("constraints", constraints, minimum=0)
+
+
+def known_values(problem: Problem, x: Tensor) -> Tensor:
+    """The known constraints `[p, j]` at points `[p, d]`, in float64 and with infinity for NaN."""
+    if problem.known_constraints is None:
+        return x.new_empty(len(x), 0, dtype=torch.float64)
+    given = problem.known_constraints(x.to(problem.device, problem.dtype, copy=True))
+    return _as_columns(given, len(x)).nan_to_num(math.inf, math.inf, -math.inf)
+
+
+def _as_columns(given: Any, rows: int) -> Tensor:
+    wanted = "known_constraints must return numbers [m, j] or [m] for x [m, d]"
+    if isinstance(given, list | tuple) and any(getattr(each, "ndim", 0) for each in given):
+        raise ValueError(f"{wanted}, not a list of arrays; use torch.stack([...], dim=1)")
+    try:
+        values = checks.as_float64(given)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{wanted}, not {given!r}") from error
+    if (given.dtype if isinstance(given, Tensor) else np.asarray(given).dtype) in (
+        torch.bool,
+        bool,
+    ):
+        raise ValueError(f"{wanted}, not True or False; for a <= b, return a - b")
+    if values.ndim not in (1, 2) or len(values) != rows:
+        raise ValueError(
+            f"{wanted}, but gave shape {list(values.shape)} for m = {rows}; "
+            "x holds a point in each row, so its first variable is x[:, 0]"
+        )
+    return values[:, None] if values.ndim == 1 else values
+
+
+def round_into_box(problem: Problem, x: Tensor) -> Tensor:
+    """Round `[..., d]` to whole numbers where needed, and to the dtype, inwards at the bounds."""
+    if problem.integer is not None:
+        x = torch.where(problem.integer, x.round() + 0.0, x)
+    rounded = x.clamp(problem.lower, problem.upper).to(problem.dtype)
+    if problem.dtype == torch.float64:
+        return rounded
+    overshoot = rounded.double() - rounded.double().clamp(problem.lower, problem.upper)
+    inwards = rounded.nextafter((-overshoot.sign() * torch.inf).to(problem.dtype))
+    return torch.where((overshoot != 0) & (problem.lower < problem.upper), inwards, rounded)
+
 
 def check_inside(problem: Problem, name: str, x: Tensor) -> None:
-    """Refuse a point `[d]` that is infinite or outside the box."""
+    """Refuse a point `[d]` that the simulator must not see."""
     if (outside := (x < problem.lower) | (x > problem.upper) | x.isinf()).any():
         i = checks.first(outside)
         raise ValueError(
             f"{name}[{i}] = {x[i]} must be finite and within its bounds "
             f"[{problem.lower[i]}, {problem.upper[i]}]; move it, or widen lower and upper"
         )
+    if problem.integer is not None and (fraction := problem.integer & (x != x.round())).any():
+        i = checks.first(fraction)
+        raise ValueError(
+            f"{name}[{i}] = {x[i]} must be a whole number, as {problem.names[i]} takes no others; "
+            "round it"
+        )
+    if problem.known_constraints is not None:
+        values = known_values(problem, round_into_box(problem, x[None]))[0]
+        if (broken := values > 0).any():
+            j = checks.first(broken)
+            raise ValueError(
+                f"{name} breaks known_constraints: value {j} is {values[j]:g} there; "
+                f"give as {name} a point where each is 0 or less"
+            )
 
 
 def check_problem(problem: object, simulated: bool = True) -> None:
@@ -172,6 +341,7 @@ class Benchmark(Problem):
     Args:
         budget: The usual budget.
         true_mean: The exact mean of `high`, from `[m, d]` to `[m]`.
+        true_constraints: The exact means of the constraints, from `[m, d]` to `[m, k]`.
         x_best: The best point known.
         optimum: The exact best mean.
         family: Groups related problems in averages.
@@ -185,18 +355,23 @@ class Benchmark(Problem):
         *,
         budget: float,
         true_mean: Callable[[Tensor], Tensor] | None = None,
-        x_best: Vector | None = None,
+        true_constraints: Callable[[Tensor], Tensor] | None = None,
+        x_best: Vector | Mapping[str, Any] | None = None,
         optimum: float | None = None,
         family: str | None = None,
         **arguments: Any,
     ) -> None:
         super().__init__(high, low, **arguments)
         self.budget = checks.positive("budget", budget)
-        self.true_mean = true_mean
+        self.true_mean, self.true_constraints = true_mean, true_constraints
+        if true_constraints is not None and not self.constraints:
+            raise ValueError("true_constraints needs constraints=k as well: give their number")
+        if isinstance(x_best, Mapping):
+            x_best = self.space.encode(x_best) if self.space else _point("x_best", x_best, None)
         self.x_best = None if x_best is None else checks.vector("x_best", x_best, self.dim)
         self.optimum = optimum
         self.family = family
 
     def _arguments(self) -> dict[str, Any]:
-        known = ("budget", "true_mean", "x_best", "optimum", "family")
+        known = ("budget", "true_mean", "true_constraints", "x_best", "optimum", "family")
         return super()._arguments() | {name: getattr(self, name) for name in known}

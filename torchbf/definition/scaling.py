@@ -5,21 +5,27 @@ import math
 import torch
 from torch import Tensor
 
-from .problem import Problem
+from .lattice import Lattice
+from .problem import Problem, known_values
+from .problem import round_into_box as round_into_box
 
 # A move by less than this share of a variable only polishes its digits.
 POLISH = 1e-6
 
 
 class Scaling:
-    """Puts `x0` at the origin, makes a typical step 1 long, and hides fixed variables."""
+    """Puts `x0` at the origin of the `Lattice`'s coordinates, and makes a typical step 1 long."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._free = problem.lower < problem.upper
-        self._origin = problem.x0[self._free]
-        self.step = _typical_step(problem)[self._free]
-        self._lower, self._upper = problem.lower[self._free], problem.upper[self._free]
+        self._lattice = lattice = Lattice(problem)
+        self.discrete, self.choices = lattice.discrete, lattice.blocks
+        self.continuous = not self.discrete.any()
+        self._origin = lattice.encode(problem.x0)
+        self._lower, self._upper = lattice.lower, lattice.upper
+        # A shorter step would be rounded away.
+        self._least_step = lattice.spacing(self._lower) / 2
+        self.step = self._typical_step()
         self.lower = (self._lower - self._origin) / self.step
         self.upper = (self._upper - self._origin) / self.step
 
@@ -47,40 +53,52 @@ class Scaling:
         if self._problem.scale is not None:
             return torch.ones_like(self.step)
         boxed = self._lower.isfinite() & self._upper.isfinite()
-        return (
-            torch.where(boxed, _step_from_start(self._origin), self.step.clamp(min=1)) / self.step
-        )
+        steps = torch.where(boxed, _step_from_start(self._origin), self.step.clamp(min=1))
+        return steps.clamp(min=self._least_step) / self.step
 
     def from_user(self, x: Tensor) -> Tensor:
         """Map `[p, d]` to `[p, k]`."""
-        return (x[:, self._free] - self._origin) / self.step
+        return (self._lattice.encode(x) - self._origin) / self.step
 
     def to_user(self, scaled: Tensor) -> Tensor:
-        """Map `[p, k]` to `[p, d]` in the problem's dtype, on the CPU and inside the box."""
-        free = self._origin + scaled * self.step
+        """Map `[p, k]` to the nearest valid points `[p, d]`, in the problem's dtype on the CPU."""
+        unscaled = self._origin + scaled * self.step
         # A scaled bound stands for the bound itself, whatever the rounding on the way back.
-        free = torch.where(scaled <= self.lower, self._lower, free)
-        free = torch.where(scaled >= self.upper, self._upper, free)
-        x = self._problem.x0.repeat(len(scaled), 1)
-        x[:, self._free] = free
+        inside = torch.where(scaled <= self.lower, self._lower, unscaled)
+        inside = torch.where(scaled >= self.upper, self._upper, inside)
+        if self.continuous:
+            x = self._problem.x0.repeat(len(scaled), 1)
+            x[:, self._lattice.source] = inside
+        else:
+            x = self._lattice.decode(torch.where(self.discrete, unscaled, inside))
         return round_into_box(self._problem, x)
 
+    def round(self, scaled: Tensor) -> Tensor:
+        """The nearest valid points `[..., k]` inside the bounds."""
+        if not self.continuous:
+            valid = self._lattice.round(self._origin + scaled * self.step)
+            scaled = torch.where(self.discrete, (valid - self._origin) / self.step, scaled)
+        return scaled.clamp(self.lower, self.upper)
 
-def round_into_box(problem: Problem, x: Tensor) -> Tensor:
-    """Round `[..., d]` to the problem's dtype, inwards at the bounds."""
-    rounded = x.clamp(problem.lower, problem.upper).to(problem.dtype)
-    if problem.dtype == torch.float64:
-        return rounded
-    overshoot = rounded.double() - rounded.double().clamp(problem.lower, problem.upper)
-    inwards = rounded.nextafter((-overshoot.sign() * torch.inf).to(problem.dtype))
-    return torch.where((overshoot != 0) & (problem.lower < problem.upper), inwards, rounded)
+    def spacing(self, scaled: Tensor) -> Tensor:
+        """The scaled step `[k]` from `scaled` `[k]` to a neighbouring valid value, or 0."""
+        if self.continuous:
+            return torch.zeros_like(scaled)
+        return self._lattice.spacing(self._origin + scaled * self.step) / self.step
 
+    def known_constraints(self, scaled: Tensor) -> Tensor:
+        """Their values `[p, j]` at the points that the simulator would see for `[p, k]`."""
+        if self._problem.known_constraints is None:
+            return scaled.new_empty(len(scaled), 0)
+        return known_values(self._problem, self.to_user(scaled))
 
-def _typical_step(problem: Problem) -> Tensor:
-    if problem.scale is not None:
-        return problem.scale
-    from_box = problem.upper / 5 - problem.lower / 5
-    return torch.where(from_box.isfinite(), from_box, _step_from_start(problem.x0))
+    def _typical_step(self) -> Tensor:
+        if self._problem.scale is not None:
+            step = self._problem.scale[self._lattice.source]
+        else:
+            step = self._upper / 5 - self._lower / 5
+            step = torch.where(step.isfinite(), step, _step_from_start(self._origin))
+        return step.masked_fill(self._lattice.one_hot, 0.0).clamp(min=self._least_step)
 
 
 def _step_from_start(x0: Tensor) -> Tensor:

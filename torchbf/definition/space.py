@@ -1,69 +1,87 @@
-"""Named and log-scaled parameters."""
+"""Named parameters: continuous, log-scaled, whole, or chosen from a list."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import checks
+from .modes import plain_tensors
+from .parameters import Choice, Index, Parameter, parameter
 
 
 class Space:
-    """Maps named parameters to the vector that a solver moves, and back.
+    """Maps named parameters to the vector `x` that a simulator is given, and back.
 
-    Each keyword is `(low, high)`, or `(low, high, "log")` to search the logarithm.
+    Each keyword is a `Choice` or a range `(low, high)`. A range may go on with `"log"` to search
+    the logarithm, with `"int"` for whole numbers, or with both.
 
     Example:
-        >>> space = Space(lr=(1e-4, 1.0, "log"), momentum=(0.0, 0.99))
-        >>> x0 = space.encode({"lr": 1e-2, "momentum": 0.5})
-        >>> problem = Problem(high, x0=x0, lower=space.lower, upper=space.upper)
-        >>> space.decode(minimize(problem, 100).x)
-        {'lr': 0.003, 'momentum': 0.9}
+        >>> space = Space(lr=(1e-4, 1, "log"), depth=(1, 8, "int"), act=Choice("relu", "tanh"))
+        >>> minimize(Problem(high, space=space, x0={"lr": 1e-2}), 100).params
+        {'lr': 0.003, 'depth': 5, 'act': 'tanh'}
 
     Attributes:
-        lower: The bounds in the solver's variables, `[d]`.
+        names: In the order of `x`.
+        lower: The bounds of `x`, `[d]`.
         upper: Likewise.
+        integer: Which entries of `x` are whole numbers or the indices of choices, `[d]`.
+        choices: Those of the parameters that are a `Choice`, by name.
     """
 
-    def __init__(self, /, **ranges: tuple[float, float] | tuple[float, float, str]) -> None:
+    @plain_tensors()
+    def __init__(self, /, **ranges: Sequence[float | str] | Choice) -> None:
         if not ranges:
             raise ValueError("a Space needs at least one parameter, as in Space(rate=(0, 1))")
-        self._ranges = {name: _checked(name, given) for name, given in ranges.items()}
-        self.lower = self.encode({name: low for name, (low, _, _) in self._ranges.items()})
-        self.upper = self.encode({name: high for name, (_, high, _) in self._ranges.items()})
+        self._parameters = {name: parameter(name, given) for name, given in ranges.items()}
+        self.names = tuple(ranges)
+        self.lower = _point([each.bounds[0] for each in self._parameters.values()])
+        self.upper = _point([each.bounds[1] for each in self._parameters.values()])
+        self.integer = torch.tensor([each.whole for each in self._parameters.values()])
+        self.choices = {
+            name: each.choice for name, each in self._parameters.items() if isinstance(each, Index)
+        }
 
-    def encode(self, parameters: Mapping[str, float]) -> torch.Tensor:
+    def __repr__(self) -> str:
+        return f"Space({', '.join(f'{name}={each}' for name, each in self._parameters.items())})"
+
+    def encode(self, parameters: Mapping[str, Any]) -> Tensor:
         """The point `[d]` with these values."""
-        if unknown := parameters.keys() - self._ranges.keys():
-            raise checks.unknown_name("parameter", min(unknown), self._ranges)
-        point = []
-        for name, (low, high, logarithmic) in self._ranges.items():
-            if not low <= (value := parameters.get(name, math.nan)) <= high:
-                raise ValueError(f"give {name} a value from {low} to {high}")
-            point.append(math.log(value) if logarithmic else value)
-        return torch.tensor(point, dtype=torch.float64, device="cpu")
+        point = start(self, parameters)
+        if missing := [name for name in self.names if name not in parameters]:
+            raise ValueError(f"give {missing[0]} a value in {self._parameters[missing[0]]}")
+        return point
 
     def decode(self, x: Any) -> dict[str, Any]:
-        """Floats by name for a point `[d]`; tensors `[m]` for a tensor of points `[m, d]`."""
-        x = x if isinstance(x, torch.Tensor) else checks.as_float64(x)
-        if x.shape[-1:] != (len(self._ranges),):
-            raise ValueError(f"x must have {len(self._ranges)} entries a row, not {list(x.shape)}")
-        values = {}
-        for (name, (low, high, logarithmic)), column in zip(
-            self._ranges.items(), x.unbind(-1), strict=True
-        ):
-            value = (column.exp() if logarithmic else column).clamp(low, high)
-            values[name] = float(value) if x.ndim == 1 else value
-        return values
+        """Values by name for a point `[d]`, or columns of them for points `[m, d]`.
+
+        A column is a tensor `[m]`, of int64 for whole numbers, but a list for a `Choice` whose
+        values are not all numbers.
+        """
+        x = x if isinstance(x, Tensor) else checks.as_float64(x)
+        if x.shape[-1:] != (len(self.names),):
+            raise ValueError(f"x must have {len(self.names)} entries a row, not {list(x.shape)}")
+        columns = zip(self._parameters.items(), x.unbind(-1), strict=True)
+        return {name: each.decode(column) for (name, each), column in columns}
 
 
-def _checked(name: str, given: Any) -> tuple[float, float, bool]:
-    match given:
-        case (low, high) if low <= high:
-            return float(low), float(high), False
-        case (low, high, "log") if 0 < low <= high:
-            return float(low), float(high), True
-    raise ValueError(
-        f"{name} must be (low, high), or (low, high, 'log') with low above 0, not {given!r}"
+def start(space: Space, given: Mapping[str, Any]) -> Tensor:
+    """The point `[d]` with the `given` values, and the other parameters in their middles."""
+    if unknown := [name for name in given if name not in space.names]:
+        raise checks.unknown_name("parameter", unknown[0], space.names)
+    return _point(
+        [
+            each.encode(name, given[name]) if name in given else each.middle
+            for name, each in space._parameters.items()
+        ]
     )
+
+
+def kinds(space: Space) -> list[Parameter]:
+    """The parameters in the order of `x`."""
+    return list(space._parameters.values())
+
+
+def _point(values: list[float]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

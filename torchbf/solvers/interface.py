@@ -23,7 +23,8 @@ class Query:
     """Replications that a solver wants: `count` at each point, numbered from `start`.
 
     The answer lists them point by point: `[m]`, or `[m, 2]` for `both`. Lower is better, also
-    when the user maximises, and a failed replication is NaN.
+    when the user maximises, and a failed replication is NaN. With constraints there is a last axis
+    more, of the objective and then each constraint.
 
     Attributes:
         fidelity: The simulator to run.
@@ -64,7 +65,7 @@ class Evaluations(NamedTuple):
         high: Whether each is of the high fidelity, `[p]`.
         inputs: Equal numbers mean what equal starts do in a `Query`, `[p]`. None of these random
             inputs is given to the solver's own queries.
-        values: As in the answer to a query, `[p]`.
+        values: As in the answer to a query: `[p]`, or `[p, 1 + constraints]`.
     """
 
     points: Tensor
@@ -83,14 +84,18 @@ class Task:
     """A solver's view of a run.
 
     Its k variables are the problem's free ones, shifted and scaled so that the start is the
-    origin and a typical step has length 1. All tensors are float64, on the CPU.
+    origin and a typical step has length 1. A choice among three or more values without an order
+    is a block of variables, of which the largest wins. All tensors are float64, on the CPU.
 
     Attributes:
         x0: The origin, `[k]`.
         lower: Scaled bounds, `[k]`, perhaps infinite.
         upper: Likewise.
         dim: k.
-        typical_step: The length of a scaled unit in the user's units, `[k]`.
+        typical_step: The length of a scaled unit in the user's units, or in their logarithm where
+            that is searched, `[k]`.
+        choices: The variables of each block.
+        constraints: How many outputs follow the objective. Their means must be 0 or less.
         crn: Whether points share their random inputs.
         high_cost: The cost of one high-fidelity replication.
         low_cost: The same for the low fidelity; None if there is none.
@@ -116,6 +121,8 @@ class Task:
         self.x0 = torch.zeros_like(self.lower)
         self.dim = len(self.x0)
         self.typical_step = scaling.step.clone()
+        self.choices: tuple[range, ...] = scaling.choices
+        self.constraints = problem.constraints
         self.crn = problem.crn
         self.high_cost = problem.high_cost
         self.low_cost = None if problem.low is None else problem.low_cost
@@ -127,6 +134,7 @@ class Task:
         self.tolerance = 0.0
         self._scaling, self._budget, self._record = scaling, budget, record
         self._origin = self.x0
+        self._has_known_constraints = problem.known_constraints is not None
 
     @property
     def spent(self) -> float:
@@ -141,6 +149,23 @@ class Task:
     def resolution(self, x: Tensor) -> float:
         """The shortest step from `x` `[k]` that is not lost to rounding."""
         return self._scaling.resolution(self._origin + x)
+
+    def round(self, points: Tensor) -> Tensor:
+        """The valid points nearest to `[p, k]`: those that are simulated or recommended for them."""
+        if not self._scaling.continuous:
+            valid = self._scaling.round(self._origin + points) - self._origin
+            points = torch.where(self._scaling.discrete, valid, points)
+        return points.clamp(self.lower, self.upper)
+
+    def spacing(self, x: Tensor) -> Tensor:
+        """The step `[k]` from `x` `[k]` that `round` takes to a neighbour; 0 where continuous."""
+        return self._scaling.spacing(self._origin + x)
+
+    def known_constraints(self, points: Tensor) -> Tensor:
+        """Their values `[p, j]` at `round(points)`. Ask only for points where none is above 0."""
+        if not self._has_known_constraints:
+            return points.new_empty(len(points), 0)
+        return self._scaling.known_constraints(_shifted(self._scaling, self._origin, points))
 
     def recommend(
         self, x: Tensor, fun: float = math.nan, stderr: float = math.nan, **diagnostics: Diagnostic
@@ -160,7 +185,7 @@ def finest_steps(task: Task, x: Tensor) -> Tensor:
 
 
 def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
-    """`task` as seen from another `origin` `[k]`, with a budget and a history of its own."""
+    """`task` as seen from another valid `origin` `[k]`, with its own budget and history."""
     view = copy.copy(task)
     view.lower, view.upper = task.lower - origin, task.upper - origin
     view.data = task.data and task.data._replace(points=task.data.points - origin)
@@ -173,8 +198,16 @@ def unmoved(task: Task, origin: Tensor, x: Tensor) -> Tensor:
 
     A point on a bound stays exactly on it.
     """
-    inside = (x + origin).where(x > task.lower - origin, task.lower)
-    return inside.where(x < task.upper - origin, task.upper).where(x.isfinite(), x)
+    return _shifted(task._scaling, origin, x)
+
+
+def _shifted(scaling: Scaling, origin: Tensor, x: Tensor) -> Tensor:
+    inside = (x + origin).where(x > scaling.lower - origin, scaling.lower)
+    inside = inside.where(x < scaling.upper - origin, scaling.upper)
+    if not scaling.continuous:
+        # Clamping first could make a tie of a block's largest variable.
+        inside = torch.where(scaling.discrete, scaling.round(x + origin), inside)
+    return inside.where(x.isfinite(), x)
 
 
 class Solver(ABC):
@@ -182,8 +215,9 @@ class Solver(ABC):
 
     Attributes:
         name: For results and messages.
-        handles: The optional features that it honours, of which there is `tolerance`. A run that
-            needs another is refused.
+        handles: The optional features that it honours, among `tolerance`, `integer` (whole numbers
+            and choices), `constraints` and `known_constraints`. A run that needs another is
+            refused.
     """
 
     name: ClassVar[str]
