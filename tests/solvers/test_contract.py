@@ -2,8 +2,8 @@
 
 import dataclasses
 import random
-from collections import Counter
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,52 +11,72 @@ import torch
 from helpers import Spy, bowl, height, high, low, path_of
 
 import torchbf
+from torchbf.baselines import mfkg
 from torchbf.solvers.registry import METHODS, resolve_method
 
 BUDGET = 250
-# These fit a model for each single replication.
-SMALL_BUDGETS = {"botorch": 14, "bads": 50, "optuna": 50}
+# These fit a model for every few replications.
+SMALL_BUDGETS = {"astro-bfdf-plus": 40, "botorch": 10, "bads": 50, "optuna": 30, "cobyqa": 120}
 OPTIONAL = {"bads": "pybads", "optuna": "optuna"}
 
 # Fewer and cheaper iterations, since each takes the Bayesian methods up to a second.
-LIGHT = {"restarts": 1, "raw_samples": 8, "high_replications": 25}
+LIGHT = {"restarts": 1, "raw_samples": 8, "high_replications": 50}
 SETTINGS = {
     "botorch": {"restarts": 1, "raw_samples": 8},
     "bfbo": LIGHT,
-    "botorch-mfkg": LIGHT | {"fantasies": 2, "high_replications": 35, "low_replications": 200},
+    "botorch-mfkg": LIGHT | {"fantasies": 2, "high_replications": 35, "low_replications": 280},
 }
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(scope="module", autouse=True)
+def brief_knowledge_gradient():
+    """Its optimiser has no setting for the iterations, of which each takes BoTorch 20 ms."""
+    optimise = mfkg.optimize_acqf_mixed
+
+    def briefly(*arguments, options, **settings):
+        return optimise(*arguments, options=options | {"maxiter": 1}, **settings)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mfkg, "optimize_acqf_mixed", briefly)
+        yield
+
+
+@pytest.fixture(scope="module", params=METHODS)
 def method(request):
     if request.param in OPTIONAL and not find_spec(OPTIONAL[request.param]):
         pytest.skip(f"{request.param} is an optional extra")
     return dataclasses.replace(resolve_method(request.param), **SETTINGS.get(request.param, {}))
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def budget(method):
     return SMALL_BUDGETS.get(method.name, BUDGET)
 
 
-def bought_twice(spy):
-    """How many rows repeat an earlier fidelity, x and xi. A row of `both` counts as each."""
-    rows = Counter(
-        (fidelity, *row)
-        for name, x, xi, _ in spy.calls
-        for fidelity in (("high", "low") if name == "both" else (name,))
-        for row in torch.column_stack([x, xi]).tolist()
+@pytest.fixture(scope="module")
+def plain(method, budget, tmp_path_factory):
+    """One run on the plain bowl, for several tests to look at."""
+    spy, path, before = Spy(bowl()), tmp_path_factory.mktemp("plain") / "run", global_state()
+    result = torchbf.minimize(spy.problem, budget, method=method, seed=5, checkpoint=path)
+    return SimpleNamespace(
+        spy=spy, result=result, journal=path.read_bytes(), before=before, after=global_state()
     )
-    return rows.total() - len(rows)
 
 
-def known_repeat(method, problem):
-    """Why `method` is known to repeat low rows on `problem`, if it is."""
-    if method.name == "astro-bfdf-plus":
-        return "it buys a few low rows of its first design again"
-    if method.name == "astro-bfdf" and problem.both:
-        return "`both` brings low rows that it has, at no cost beyond that of the high ones"
-    return None
+def bought_twice(spy, method):
+    """How many rows repeat an earlier fidelity, x and xi. A row of `both` counts as each.
+
+    `astro-bfdf` may have more low replications at a point than high ones. When it adds high ones,
+    `both` brings their low ones again as a free by-product, and that is no purchase.
+    """
+    seen, repeats = set(), 0
+    for name, x, xi, _ in spy.calls:
+        for fidelity in ("high", "low") if name == "both" else (name,):
+            free = (method.name, name, fidelity) == ("astro-bfdf", "both", "low")
+            for row in torch.column_stack([x, xi]).tolist():
+                repeats += (fidelity, *row) in seen and not free
+                seen.add((fidelity, *row))
+    return repeats
 
 
 def flaky(x, xi):
@@ -76,18 +96,8 @@ def global_state():
     )
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"crn": False, "high_cost": 0.7, "low_cost": 0.11, "max_batch": 9},
-        {"both": lambda x, xi: (high(x, xi), low(x, xi)), "lower": [0.1 + 0.2, 1 / 3]},
-    ],
-    ids=["plain", "independent", "both"],
-)
-def test_a_run_is_in_budget_in_the_box_and_truly_counted(method, budget, changes):
-    spy = Spy(problem := bowl(**changes))
-    result = torchbf.minimize(spy.problem, budget, method=method, seed=0)
+def assert_soundly_spent(result, spy, method, budget):
+    problem = spy.problem
     n_high, n_low = spy.rows("high", "both"), spy.rows("low")
     assert (result.n_high, result.n_low) == (n_high, n_low)
     assert result.cost == n_high * problem.high_cost + n_low * problem.low_cost <= budget
@@ -95,56 +105,55 @@ def test_a_run_is_in_budget_in_the_box_and_truly_counted(method, budget, changes
     assert max(len(x) for _, x, *_ in spy.calls) <= (problem.max_batch or np.inf)
     assert path_of(result)[0] == (0, [0.8, 0.7])
     assert height(result.x[None]) < height(problem.x0[None])
-    assert bought_twice(spy) == 0 or known_repeat(method, problem)
+    assert bought_twice(spy, method) == 0
 
 
-@pytest.mark.parametrize("crn", [True, False])
-def test_no_replication_is_bought_twice_at_a_corner_optimum(method, budget, crn, request):
-    both = (lambda x, xi: (high(x, xi), low(x, xi))) if crn else None
-    spy = Spy(bowl(lower=0.6, crn=crn, both=both))
+def test_a_run_is_in_budget_in_the_box_truly_counted_and_buys_nothing_twice(method, budget, plain):
+    assert_soundly_spent(plain.result, plain.spy, method, budget)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"crn": False, "high_cost": 0.7, "low_cost": 0.11, "max_batch": 9},
+        {"both": lambda x, xi: (high(x, xi), low(x, xi))},
+    ],
+    ids=["independent", "both"],
+)
+def test_the_same_holds_at_a_corner_optimum(method, budget, changes):
+    # The box folds many points onto its corner, and these bounds are easily lost to rounding.
+    spy = Spy(bowl(lower=[0.1 * 6, 4 / 7], **changes))
     result = torchbf.minimize(spy.problem, budget, method=method, seed=0)
-    assert height(result.x[None]) < height(spy.problem.x0[None])
-    if reason := known_repeat(method, spy.problem):
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    assert bought_twice(spy) == 0
+    assert_soundly_spent(result, spy, method, budget)
 
 
-def test_one_seed_gives_one_run_by_minimize_or_ask_tell_and_global_state_is_untouched(
-    method, budget
-):
-    problem, before = bowl(), global_state()
-    result = torchbf.minimize(problem, budget, method=method, seed=5)
-    assert global_state() == before
+def test_global_state_is_untouched(plain):
+    assert plain.after == plain.before
 
+
+def test_one_seed_gives_one_run_by_minimize_or_ask_tell(method, budget, plain):
+    problem = bowl()
     torch.manual_seed(99)
     np.random.seed(99)
     optimizer = torchbf.Optimizer(problem, budget, method=method, seed=5)
     while not optimizer.done:
         request = optimizer.ask()
         optimizer.tell(getattr(problem, request.fidelity)(request.x, request.xi))
-    assert path_of(optimizer.result()) == path_of(result)
-    assert str(optimizer.result()) == str(result)
+    assert path_of(optimizer.result()) == path_of(plain.result)
+    assert str(optimizer.result()) == str(plain.result)
 
 
-def test_a_run_cut_off_anywhere_resumes_to_the_same_result(method, budget, tmp_path):
-    def run(path):
+def test_a_run_cut_off_anywhere_resumes_to_the_same_result(method, budget, plain, tmp_path):
+    journal, path = plain.journal, tmp_path / "cut"
+    shares = [0.6] if method.name in SETTINGS else [0.3, 0.6, 1]
+    for cut in (int(share * len(journal)) for share in shares):
+        path.write_bytes(journal[:cut])
         spy = Spy(bowl())
-        return torchbf.minimize(
-            spy.problem, budget, method=method, seed=3, checkpoint=path
-        ), spy.calls
-
-    whole, calls = run(tmp_path / "whole")
-    journal = (tmp_path / "whole").read_bytes()
-    for cut in np.linspace(0, len(journal), 3 if method.name in SETTINGS | SMALL_BUDGETS else 7)[
-        1:
-    ].astype(int):
-        (tmp_path / "cut").write_bytes(journal[:cut])
-        resumed, new_calls = run(tmp_path / "cut")
-        assert (str(resumed), path_of(resumed)) == (str(whole), path_of(whole))
-        assert len(new_calls) == len(calls) - journal[: journal.rfind(b"\n", 0, cut) + 1].count(
-            b'{"rows"'
-        )
-        assert (tmp_path / "cut").read_bytes() == journal
+        resumed = torchbf.minimize(spy.problem, budget, method=method, seed=5, checkpoint=path)
+        assert (str(resumed), path_of(resumed)) == (str(plain.result), path_of(plain.result))
+        answered = journal[: journal.rfind(b"\n", 0, cut) + 1].count(b'{"rows"')
+        assert len(spy.calls) == len(plain.spy.calls) - answered
+        assert path.read_bytes() == journal
 
 
 def test_failed_outputs_are_counted_and_survived(method, budget):

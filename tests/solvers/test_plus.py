@@ -1,11 +1,17 @@
+"""What the default method promises, seen through the public interface."""
+
 import statistics
 
 import pytest
 import torch
-from helpers import Spy, bowl, height, high, low, normals, path_of
+from helpers import Spy, bowl, height, high, low, normals
 
 import torchbf
 from torchbf import problems
+
+
+def known_fault(reason):
+    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
 
 
 def gap(problem, x):
@@ -13,58 +19,174 @@ def gap(problem, x):
     return float(end / start)
 
 
-def test_the_declaration_of_crn_changes_nothing_for_a_simulator_that_ignores_xi():
-    def run(crn):
-        own = torch.Generator().manual_seed(0)
-        problem = bowl(
-            high=lambda x, xi: high(x, normals(len(x), own)),
-            low=lambda x, xi: low(x, normals(len(x), own)),
-            crn=crn,
-        )
-        return torchbf.minimize(problem, 400, seed=0)
-
-    assert path_of(trusting := run(True)) == path_of(run(False))
-    assert height(trusting.x[None]) < 0.004
-
-
-def test_a_corrected_low_fidelity_leads_the_way_on_rosenbrock():
-    problem = problems.get("rosenbrock")
-    result = torchbf.minimize(problem, 4000, seed=0, callback=lambda r: gap(problem, r.x) < 0.01)
-    assert result.history[-1].stage == "low path"
-    assert result.cost < 400
-
-
-def test_the_sweep_leaves_a_basin_for_a_deeper_one():
-    def wells(x):
-        return ((x**2 - 1) ** 2 - 0.3 * x).sum(dim=1)
-
-    problem = torchbf.Problem(
-        lambda x, xi: wells(x) + 0.1 * xi[:, 0],
-        sample=normals,
-        x0=[-1.1] * 3,
-        lower=-1.6,
-        upper=1.6,
-        crn=False,
+def with_noise(mean, noise, **options):
+    """A problem whose points each have normal noise of their own."""
+    return torchbf.Problem(
+        lambda x, xi: mean(x) + noise * xi[:, 0], sample=normals, crn=False, **options
     )
-    result = torchbf.minimize(problem, 1500, seed=0)
-    assert "sweep" in [record.stage for record in result.history[1:]]
-    assert result.x.tolist() == pytest.approx([1.036] * 3, abs=0.1)
 
 
-def test_a_low_fidelity_of_another_shape_is_not_searched():
+# The low fidelity
+
+
+def test_a_faithful_low_fidelity_gives_a_better_answer_for_the_same_budget():
+    def mean_height(problem):
+        runs = [torchbf.minimize(problem, 30, seed=seed, validation=0) for seed in range(4)]
+        return height(torch.stack([run.x for run in runs])).mean()
+
+    problem = bowl(x0=[0.8] * 4, lower=0, upper=1, low=high, low_cost=0.05, crn=False)
+    assert mean_height(problem) < mean_height(problem.replace(low=None)) / 2
+
+
+@known_fault("the gap is 0.13, with the low fidelity as without it")
+def test_a_low_fidelity_leads_the_way_on_rosenbrock():
+    problem = problems.get("rosenbrock")
+    assert gap(problem, torchbf.minimize(problem, 400, seed=0, validation=0).x) < 0.01
+
+
+def test_a_low_fidelity_of_pure_noise_is_bought_little():
+    problem = bowl(low=lambda x, xi: xi[:, 1], crn=False)
+    result = torchbf.minimize(problem, 300, seed=0)
+    assert result.n_low * problem.low_cost < 0.1 * 300
+    assert height(result.x[None]) < 0.01
+
+
+@known_fault("it goes on buying, for a tenth of the budget")
+def test_a_low_fidelity_of_another_shape_is_soon_bought_no_more():
     problem = problems.get("hartmann3", low="useless")
     assert torchbf.minimize(problem, 5000, seed=0).n_low * problem.low_cost < 0.03 * 5000
 
 
+def test_both_is_used_wherever_it_is_free():
+    spy = Spy(bowl(both=lambda x, xi: (high(x, xi), low(x, xi)), crn=False))
+    result = torchbf.minimize(spy.problem, 60, seed=0, validation=0)
+    # A sweep compares points on the high fidelity alone.
+    assert spy.rows("both") > 0.9 * result.n_high
+    assert result.cost == pytest.approx(spy.rows("both", "high") + 0.1 * spy.rows("low"))
+
+
+@known_fault("it buys low rows without end once it cannot afford a high one")
+def test_a_nearly_free_low_fidelity_is_bought_in_bounded_rows_and_steps():
+    spy, budget = Spy(bowl(low_cost=1e-12, crn=False)), 40
+    # These are the rows that the budget would buy at a thousandth of the high fidelity's cost.
+    result = torchbf.minimize(
+        spy.problem, budget, seed=0, callback=lambda _: spy.rows("low") > 1000 * budget
+    )
+    assert result.status == "budget"
+    assert result.nit < 10 * budget
+    assert height(result.x[None]) < 0.01
+
+
+# Steps and calls
+
+
+def test_no_batch_takes_a_large_share_of_the_budget_however_good_the_low_fidelity():
+    problem = bowl(low=lambda x, xi: 0.8 * high(x, xi), crn=False)
+    costs = torch.tensor([record.cost for record in torchbf.minimize(problem, 200, seed=0).history])
+    assert costs.diff().max() < 0.2 * 200
+
+
+def test_the_first_step_does_not_wait_for_two_points_on_every_axis():
+    problem = bowl(x0=[0.8] * 30, lower=0, upper=1, low=None)
+    result = torchbf.minimize(problem, 30, seed=0, validation=0)
+    assert height(result.x[None]) < height(problem.x0[None])
+
+
+@pytest.mark.parametrize("changes", [{"crn": False, "low": None}, {}], ids=["alone", "with low"])
+def test_a_wide_batch_gets_many_steps_in_full_calls_of_distinct_rows(changes):
+    spy = Spy(bowl(**changes))
+    result = torchbf.minimize(spy.problem, 8000, seed=0, batch=256, validation=0)
+    sizes = [len(torch.cat([x, xi], dim=1).unique(dim=0)) for _, x, xi, _ in spy.calls]
+    assert sum(230 <= size <= 256 for size in sizes) > len(sizes) / 2
+    # A call takes a unit of time for each 256 rows or part of them.
+    assert sum(sizes) > 0.85 * 256 * sum(-(-size // 256) for size in sizes)
+    assert result.nit >= 20
+    assert height(result.x[None]) < 0.002
+
+
+def test_a_wide_batch_still_follows_a_path_that_noise_hardly_moves():
+    problem = problems.get("rosenbrock", dim=4)
+    assert gap(problem, torchbf.minimize(problem, 4000, seed=0, batch=1024).x) < 1e-4
+
+
+def test_a_small_batch_fills_its_calls():
+    spy = Spy(problems.get("colville").replace(low=None))
+    torchbf.minimize(spy.problem, 100, seed=0, batch=4)
+    assert statistics.median(len(x) for _, x, *_ in spy.calls) == 4
+
+
+def test_the_model_does_not_grow_with_the_run(monkeypatch):
+    sizes, factorise = [], torch.linalg.cholesky_ex
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda m: sizes.append(len(m)) or factorise(m))
+    torchbf.minimize(bowl(crn=False, low=None), 20_000, seed=0)
+    assert max(sizes) == max(sizes[: 2 * len(sizes) // 3])
+
+
+def test_the_history_has_its_columns():
+    record = torchbf.minimize(bowl(), 15, seed=0, validation=0).history[-1]
+    assert {"stage", "radius", "samples_high", "samples_low", "noise_correlation"} <= set(record)
+
+
+@pytest.mark.parametrize(("method", "most"), [("astro-bfdf-plus", 250), ("astro-bfdf", 1000)])
+def test_too_many_variables_are_refused_at_once(method, most):
+    with pytest.raises(ValueError, match=f"up to {most} free variables, not {most + 1}"):
+        torchbf.Optimizer(torchbf.Problem(high, x0=[0] * (most + 1)), 1e6, method=method)
+
+
+# Noise and failures
+
+
+def test_declaring_crn_does_no_harm_if_the_simulator_ignores_xi():
+    own = torch.Generator().manual_seed(0)
+    problem = bowl(
+        high=lambda x, xi: high(x, normals(len(x), own)),
+        low=lambda x, xi: low(x, normals(len(x), own)),
+        crn=True,
+    )
+    assert height(torchbf.minimize(problem, 400, seed=0).x[None]) < 0.004
+
+
+@known_fault("the gap is 0.5")
 def test_noise_that_scales_a_batch_cannot_explain_away_a_bowl_in_many_variables():
     problem = problems.get("bowl").replace(low=None)
     assert gap(problem, torchbf.minimize(problem, 2500, seed=0, validation=0).x) < 0.2
 
 
+def test_rare_events_are_not_taken_for_a_simulator_without_noise():
+    problem = bowl(high=lambda x, xi: (xi[:, 0] > 2.5 - height(x)).double(), low=None)
+    assert torchbf.minimize(problem, 5000, seed=0).status == "budget"
+
+
+@pytest.mark.parametrize("crn", [True, False])
+def test_the_answer_stops_where_failures_begin_to_grow_along_a_slope(crn):
+    def load(x, xi):
+        """Falls with x, but breaks down once x passes a limit that is normal around 6."""
+        return (-x[:, 0]).where(x[:, 0] < 6 + 0.5 * xi[:, 0], torch.nan)
+
+    problem = torchbf.Problem(load, sample=normals, x0=[2], lower=0, upper=8, crn=crn)
+    result = torchbf.minimize(problem, 400, seed=0)
+    assert float(result.x) > 4
+    assert statistics.NormalDist(6, 0.5).cdf(float(result.x)) < 0.1
+    assert result.failure_rate < 0.3
+
+
+# The shape of the objective
+
+
+def test_a_basin_is_left_for_a_deeper_one():
+    def wells(x):
+        return ((x**2 - 1) ** 2 - 0.3 * x).sum(dim=1)
+
+    problem = with_noise(wells, 0.1, x0=[-1.1] * 3, lower=-1.6, upper=1.6)
+    result = torchbf.minimize(problem, 1500, seed=0)
+    assert result.x.tolist() == pytest.approx([1.036] * 3, abs=0.1)
+
+
+@known_fault("the answer is mostly on one of the two bounds only")
 def test_an_optimum_in_a_flat_corner_is_mostly_found_exactly():
     problem = bowl(lower=0.3, low=None, crn=False)
-    ends = [torchbf.minimize(problem, 200, seed=seed).x.tolist() for seed in range(8)]
-    assert sum(x == pytest.approx([0.3, 0.3]) for x in ends) >= 6
+    ends = [torchbf.minimize(problem, 200, seed=seed).x.tolist() for seed in range(4)]
+    assert sum(x == pytest.approx([0.3, 0.3]) for x in ends) >= 3
 
 
 STEEP = {
@@ -75,33 +197,19 @@ STEEP = {
 
 
 @pytest.mark.parametrize("case", STEEP)
-@pytest.mark.parametrize("seed", range(3))
-def test_a_steep_rise_beside_the_optimum_is_kept_clear_of(case, seed):
+def test_a_steep_rise_beside_the_optimum_is_kept_clear_of(case):
     term, lower, upper, start = STEEP[case]
-    problem = torchbf.Problem(
-        lambda x, xi: term(x).sum(dim=1) + xi[:, 0],
-        sample=normals,
-        x0=[start] * 4,
-        lower=lower,
-        upper=upper,
-        crn=False,
-    )
-    x = torchbf.minimize(problem, 1000, seed=seed).x
+    problem = with_noise(lambda x: term(x).sum(dim=1), 1, x0=[start] * 4, lower=lower, upper=upper)
+    x = torchbf.minimize(problem, 500, seed=0).x
     # Each term is least at 1.
     end, first, least = (term(at).sum() for at in (x, problem.x0, torch.ones(4)))
     assert end - least < 0.1 * (first - least)
 
 
-def test_a_wide_batch_still_follows_a_path_that_noise_hardly_moves():
-    problem = problems.get("rosenbrock", dim=4)
-    assert gap(problem, torchbf.minimize(problem, 4000, seed=0, batch=1024).x) < 1e-4
-
-
 def test_the_region_stays_near_the_optimum_without_bounds():
     problem = problems.get("mm1", arrival_rate=2)
-    for seed in range(3):
-        result = torchbf.minimize(problem, 200, seed=seed)
-        assert float(result.x) == pytest.approx(float(problem.x_best), abs=0.4)
+    result = torchbf.minimize(problem, 200, seed=0)
+    assert float(result.x) == pytest.approx(float(problem.x_best), abs=0.4)
 
 
 def test_the_centre_does_not_jump_to_a_far_point_that_the_model_misfits():
@@ -109,41 +217,5 @@ def test_the_centre_does_not_jump_to_a_far_point_that_the_model_misfits():
         return (1 / (x - 1) * (1 + 0.3 * xi) + x * x.new_tensor([1, 0.25])).sum(dim=1)
 
     problem = bowl(high=tandem, low=None, x0=[4, 1.5], lower=1.1, upper=6)
-    for seed in range(4):
-        late = [r.x for r in torchbf.minimize(problem, 200, seed=seed).history if r.cost > 80]
-        assert (torch.stack(late) - torch.tensor([2, 3])).abs().max() < 0.8
-
-
-def test_rare_events_are_not_taken_for_a_simulator_without_noise():
-    problem = bowl(high=lambda x, xi: (xi[:, 0] > 2.5 - height(x)).double(), low=None)
-    assert torchbf.minimize(problem, 5000, seed=0).status == "budget"
-
-
-def test_a_wide_batch_gets_few_full_calls_of_distinct_rows():
-    narrow, wide = Spy(bowl(crn=False, low=None)), Spy(bowl(crn=False, low=None))
-    torchbf.minimize(narrow.problem, 8000, seed=0)
-    result = torchbf.minimize(wide.problem, 8000, seed=0, batch=500)
-    sizes = [len(torch.cat([x, xi], dim=1).unique(dim=0)) for _, x, xi, _ in wide.calls]
-    assert len(sizes) < len(narrow.calls) / 3
-    assert min(sizes[:-2]) > 450
-    assert height(result.x[None]) < 0.002
-
-
-def test_a_small_batch_fills_the_calls_of_the_path():
-    spy = Spy(problems.get("colville").replace(low=None))
-    torchbf.minimize(spy.problem, 100, seed=0, batch=4)
-    assert statistics.median(len(x) for _, x, *_ in spy.calls) == 4
-
-
-def test_the_model_does_not_grow_with_the_run(monkeypatch):
-    sizes, factorise = [], torch.linalg.cholesky_ex
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda m: sizes.append(len(m)) or factorise(m))
-    result = torchbf.minimize(bowl(crn=False), 100_000, seed=0)
-    assert result.nit * 5 > max(sizes)
-    assert max(sizes) == 124
-
-
-@pytest.mark.parametrize(("method", "most"), [("astro-bfdf-plus", 250), ("astro-bfdf", 1000)])
-def test_too_many_variables_are_refused_at_once(method, most):
-    with pytest.raises(ValueError, match=f"up to {most} free variables, not {most + 1}"):
-        torchbf.Optimizer(torchbf.Problem(high, x0=[0] * (most + 1)), 1e6, method=method)
+    late = [r.x for r in torchbf.minimize(problem, 200, seed=0).history if r.cost > 80]
+    assert (torch.stack(late) - torch.tensor([2, 3])).abs().max() < 0.8

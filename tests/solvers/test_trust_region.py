@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import tensor
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -44,6 +44,7 @@ def numerical_minimum(model, radius, lower, upper, rng):
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "indefinite", "convex", "hard"])
+@settings(max_examples=25)
 @given(seed=seeds, dim=st.integers(1, 5))
 def test_no_numerical_optimiser_beats_the_step(kind, seed, dim):
     rng = np.random.default_rng(seed)

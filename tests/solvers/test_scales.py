@@ -34,6 +34,7 @@ KINDS = {
     "1e20 for no bound": (around(3, 2), [1, 0], -1e20, 1e20),
     "1e20 for one bound": (around(3, 2), [1, 1], 0, [1e20, 5]),
     "fifteen decades": (order_cost, [10, 10], 1e-6, 1e9),
+    "twelve decades": (order_cost, [10, 10], 1e-6, 1e6),
     "a start just above zero": (around(3, 2), [1e-30, 1], 0, math.inf),
     "inputs cut": (lambda x: around(2, 1)(x.floor()), [0.5, 2.5], 0, 3.99),
     "inputs rounded": (lambda x: around(7, 12)(x.round()), [1, 1], -math.inf, math.inf),
@@ -75,7 +76,31 @@ def test_with_noise_a_wrong_answer_is_not_called_converged(method, kind):
     assert result.status == "budget" or KINDS[kind][0](result.x[None]) < 0.02
 
 
-@pytest.mark.parametrize("method", ["astro-bfdf", "astro-df", "adam", "bfsag", "cma", "cobyqa"])
+@pytest.mark.parametrize(
+    ("kind", "noise", "allowed"),
+    [
+        ("the largest float as a penalty", 0.02, 0.02),
+        ("1e20 as a penalty", 0, 1e-3),
+        ("a start within the penalty", 0, 1e-3),
+        ("1e20 for no bound", 0, 1e-3),
+        ("1e20 for one bound", 0, 1e-3),
+        ("fifteen decades", 0, 1e-3),
+        ("twelve decades", 0.1, 0.2),
+        ("a start just above zero", 0.1, 0.1),
+        ("inputs cut", 0, 0),
+        ("inputs rounded", 0, 0),
+    ],
+)
+def test_the_default_finds_its_own_scale_on_a_small_budget(kind, noise, allowed):
+    spy = Spy(problem := problem_of(kind, noise, crn=False).replace(low=None))
+    result = torchbf.minimize(spy.problem, 200, seed=0)
+    assert KINDS[kind][0](result.x[None]) <= allowed
+    assert ((problem.lower <= spy.points) & (spy.points <= problem.upper)).all()
+
+
+@pytest.mark.parametrize(
+    "method", ["astro-bfdf-plus", "astro-bfdf", "astro-df", "adam", "bfsag", "cma", "cobyqa"]
+)
 @pytest.mark.parametrize("crn", [True, False])
 def test_rare_values_at_the_largest_float_crash_nothing(method, crn):
     def simulator(x, xi):
