@@ -7,7 +7,17 @@ from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import bbob, coarse_step, control, published, simulations, synthetic, testbed
+from . import (
+    bbob,
+    coarse_step,
+    constrained,
+    control,
+    mixed,
+    published,
+    simulations,
+    synthetic,
+    testbed,
+)
 from .pairs import PAIRS
 
 BUILDERS: dict[str, Callable[..., Benchmark]] = {
@@ -22,6 +32,8 @@ BUILDERS: dict[str, Callable[..., Benchmark]] = {
     **control.BUILDERS,
     **bbob.BUILDERS,
     **published.BUILDERS,
+    **constrained.BUILDERS,
+    **mixed.BUILDERS,
 }
 
 

@@ -28,6 +28,18 @@ def width(dim: int) -> int:
     return max(dim + 1, 2 * RIPPLES)
 
 
+def normals(*shape: int) -> Callable[[int, torch.Generator], Tensor]:
+    """A sampler of standard normals, `[n, *shape]`."""
+    return lambda n, generator: torch.randn(
+        n, *shape, generator=generator, dtype=torch.float64, device=generator.device
+    )
+
+
+def density(z: Tensor) -> Tensor:
+    """The standard normal density."""
+    return torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
+
+
 def _independent(gap: Tensor, position: Tensor, z: Tensor) -> Tensor:
     return gap + LEVEL * z[:, 0]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import bbob, coarse_step, control, published
+from . import bbob, coarse_step, constrained, control, mixed, published
 from .catalogue import get
 from .noises import NOISES
 from .pairs import HELD_OUT, PAIRS
@@ -49,6 +49,8 @@ SUITES: dict[str, Grid] = {
     **_twins("bbob-noisy", bbob.BUILDERS, bbob.SET_ASIDE, dim=(5, 20)),
     **_twins("published", published.BUILDERS, published.SET_ASIDE),
     **_twins("published-small", published.BUILDERS, published.SET_ASIDE, replications=(15,)),
+    **_twins("constrained", constrained.BUILDERS, constrained.SET_ASIDE),
+    **_twins("mixed", mixed.BUILDERS, mixed.SET_ASIDE),
 }
 
 
@@ -63,8 +65,9 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     `synthetic` (108), `mm1` (5), `inventory` (20) and `simulations` (the last two) are the
     paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
-    `coarse-step`, `control`, `bbob-noisy`, `published` and `published-small` each have a twin,
-    such as `control-aside`, with a third of the problems, on which no solver is to be tuned.
+    `coarse-step`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained` and
+    `mixed` each have a twin, such as `control-aside`, with a third of the problems, on which no
+    solver is to be tuned.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]
     return [get(problem, **settings | parameters) for problem, settings in grid]

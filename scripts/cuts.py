@@ -53,4 +53,6 @@ CUTS = {
     "indep": Cut("indep", ("correlation=0.5",), (*FAST, "adam")),
     "des": Cut("des", ("rate=2", "rate=4", "=25, lead_mean=6", "=400, lead_mean=1"), FAST),
     "held-out": Cut("held-out", ("rough", "binary"), FAST),
+    "constrained": Cut("constrained", peers=("botorch",)),
+    "mixed": Cut("mixed", peers=("optuna", "catcma")),
 }
