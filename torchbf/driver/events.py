@@ -30,7 +30,8 @@ class Paid:
     """Rows were answered.
 
     Attributes:
-        values: As the simulator gave them: `[m]`, or `[m, 2]` for `both`.
+        values: As the simulator gave them: `[m]`, or `[m, 2]` for `both`. With k constraints
+            there is a last axis of 1 + k.
         precision: The relative rounding error of their type; 0 for float64.
     """
 
@@ -39,7 +40,7 @@ class Paid:
     precision: float
 
     def by_fidelity(self) -> dict[str, Tensor]:
-        """The values `[m]` of `high`, of `low`, or of each."""
+        """The values `[m]`, or `[m, 1 + k]`, of `high`, of `low`, or of each."""
         if self.rows.fidelity == "both":
             return {"high": self.values[:, 0], "low": self.values[:, 1]}
         return {self.rows.fidelity: self.values}

@@ -8,7 +8,9 @@ from ..definition.scaling import Scaling
 from ..results.result import Diagnostic, Record
 from ..solvers.sampling.moments import mean_and_stderr
 from .events import Paid
+from .feasibility import Constraints
 from .noise import Noise
+from .settings import Settings
 
 
 class History:
@@ -19,17 +21,25 @@ class History:
         latest: The last recommendation in scaled variables, `[k]`.
         any_success: Whether the high fidelity has ever given a number.
         noise: What it has shown of noise.
+        constraints: What it has shown of them; None if there are none.
     """
 
-    def __init__(self, scaling: Scaling, budget: Budget, sign: float) -> None:
-        self._scaling, self._budget, self._sign = scaling, budget, sign
+    def __init__(self, settings: Settings, scaling: Scaling, budget: Budget) -> None:
+        self._scaling, self._budget, self._sign = scaling, budget, settings.sign
+        self._problem = problem = settings.problem
+        self.constraints = Constraints(problem.constraints) if problem.constraints else None
         self._start_values = scaling.lower.new_empty(0)
         self.records: list[Record] = []
         self.any_success, self.noise = False, Noise()
         self.add(torch.zeros_like(scaling.lower), torch.nan, torch.nan, {})
 
+    @property
+    def violation(self) -> float:
+        """The solver's estimate of the largest constraint mean at `latest`; NaN if it gave none."""
+        return float(self.records[-1].get("violation", torch.nan))
+
     def add(self, x: Tensor, fun: float, stderr: float, diagnostics: dict[str, Diagnostic]) -> None:
-        self.latest = x.detach().clone()
+        self.latest = self._scaling.round(x.detach())
         point = self._scaling.to_user(self.latest[None])[0].double()
         stderr = self.stderr_at_latest(float(fun), float(stderr))
         record = Record(
@@ -65,8 +75,11 @@ class History:
     def watch(self, paid: Paid, points: Tensor) -> None:
         """Note any high-fidelity values of rows whose scaled `points` are `[p, k]`."""
         if (values := paid.by_fidelity().get("high")) is not None:
-            high, owners = self._sign * values, torch.from_numpy(paid.rows.owners)
-            at_origin = (points == 0).all(dim=1)[owners]
+            owners = torch.from_numpy(paid.rows.owners)
+            if self.constraints is not None:
+                self.constraints.watch(points, owners, values[:, 1:])
+                values = values[:, 0]
+            high, at_origin = self._sign * values, (points == 0).all(dim=1)[owners]
             self._start_values = torch.cat([self._start_values, high[at_origin]])
             self.noise.watch(points, owners, high)
             self.any_success = self.any_success or bool(high.isfinite().any())

@@ -15,6 +15,7 @@ class Ledger:
 
     Attributes:
         budget: What may be spent, and has been.
+        constraints: How many values follow the objective in each replication.
         wanted: The rows that the run waits for, answered or not; None if there are none.
         owed: Those that were handed to a caller and have no value yet; likewise.
         next_id: The first id that no row has had.
@@ -23,6 +24,7 @@ class Ledger:
 
     def __init__(self, problem: Problem, limit: float, validation_share: float) -> None:
         self.budget = Budget(limit, problem.high_cost, problem.low_cost)
+        self.constraints = problem.constraints
         self.wanted: Rows | None = None
         self.owed: Rows | None = None
         self.next_id, self.next_input = FIRST_ID, {False: 0, True: 0}

@@ -140,7 +140,8 @@ class Optimizer:
 
         Args:
             values: `[m]`, or a pair of them for `both`. A dict or a pandas Series names its rows by
-                its index, unless that is the default 0, 1, 2, ...
+                its index, unless that is the default 0, 1, 2, ... With k constraints, `[m]` becomes
+                a tuple `(objective, constraints)`, or `[m, 1 + k]`, which may be a DataFrame.
             ids: The rows that `values` are for, from `Request.ids`. Values that name no rows are
                 for all that is left of the last request, in its order.
         """
@@ -166,7 +167,7 @@ class Optimizer:
                     self._requests.halve(rows)
                     return
                 with plain_tensors():
-                    paid = answers.by_position(rows[index], output)
+                    paid = answers.by_position(rows[index], output, problem.constraints)
                 self._pay(paid, reported)
                 if self.done:
                     return
@@ -210,8 +211,10 @@ class Optimizer:
     def _tell(self, output: Any, reported: Failures) -> None:
         """Answer by position, with what the simulator `reported` of the rows that failed."""
         self._check_running()
+        ledger = self._run.ledger
         with plain_tensors():
-            paid = answers.by_position(answers.unnamed(self._run.ledger, self._last_asked), output)
+            rows = answers.unnamed(ledger, self._last_asked)
+            paid = answers.by_position(rows, output, ledger.constraints)
         self._pay(paid, reported)
 
     def _pay(self, paid: Paid, reported: Failures) -> None:

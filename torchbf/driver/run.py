@@ -37,7 +37,7 @@ class Run:
     def __init__(self, settings: Settings, limit: float) -> None:
         self._settings, self._scaling = settings, Scaling(settings.problem)
         self.ledger = Ledger(settings.problem, limit, settings.validation)
-        self.history = History(self._scaling, self.ledger.budget, settings.sign)
+        self.history = History(settings, self._scaling, self.ledger.budget)
         self.stop: Stop | None = None
         self.ended: Ended | None = None
         self.validation: Validation | None = None
@@ -107,7 +107,7 @@ class Run:
         assert steps.query is not None
         self.history.watch(paid, steps.query.points.detach())
         if self._validating:
-            self._validating.send(self._settings.sign * paid.values)
+            self._validating.send(self._settings.signed(paid.values))
             self.validation = self._validating.outcome
             if self._budget_has_grown:
                 self.search()
@@ -115,7 +115,7 @@ class Run:
             if paid.rows.fidelity != "low":
                 self._task.precision = paid.precision
             if not self._hopeless:
-                self._search.send(self._settings.sign * paid.values)
+                self._search.send(self._settings.signed(paid.values))
             self._pose(self._search, self.deadline)
 
     def validate(self, stop: Stop, replications: int, first_input: int) -> None:
@@ -126,8 +126,16 @@ class Run:
         self.ledger.want(None)
         if replications:
             history, crn = self.history, self._settings.problem.crn
-            steps = validate(history.latest, replications, crn, history.noise)
-            self._validating = _Steps(steps, Layout(self._scaling, crn, True, first_input))
+            steps = validate(
+                history.latest,
+                replications,
+                crn,
+                history.noise,
+                history.constraints,
+                history.violation,
+            )
+            layout = Layout(self._scaling, crn, True, first_input)
+            self._validating = _Steps(steps, layout, self.ledger.constraints)
             assert self._validating.query is not None
             rows = self._validating.layout.rows(self._validating.query, self.ledger.next_id)
             # A restored point may not survive the way through scaled variables to the last bit.
@@ -154,7 +162,9 @@ class Run:
     def _begin_search(self) -> "_Steps[Stop]":
         self._task, steps = begin_search(self._settings, self.ledger, self.history, self._stored)
         unused = self.ledger.next_input[False]
-        return _Steps(steps, Layout(self._scaling, self._task.crn, False, unused))
+        return _Steps(
+            steps, Layout(self._scaling, self._task.crn, False, unused), self.ledger.constraints
+        )
 
     def _pose(self, search: "_Steps[Stop]", deadline: Deadline | None = None) -> None:
         """Wait for the rows of the search's query, or else end the search."""
@@ -207,8 +217,9 @@ class _Steps(Generic[T]):
         outcome: What it then returned.
     """
 
-    def __init__(self, steps: Asking[T], layout: Layout) -> None:
+    def __init__(self, steps: Asking[T], layout: Layout, constraints: int) -> None:
         self._steps, self.layout = steps, layout
+        self._outputs = (1 + constraints,) if constraints else ()
         self.query: Query | None = None
         self.outcome: T | None = None
         self.send(None)
@@ -218,7 +229,7 @@ class _Steps(Generic[T]):
             query = next(self._steps) if answer is None else self._steps.send(answer)
             while not query.counts.any():
                 shape = (0, 2) if query.fidelity == "both" else (0,)
-                query = self._steps.send(torch.empty(shape, dtype=torch.float64))
+                query = self._steps.send(torch.empty(shape + self._outputs, dtype=torch.float64))
             self.query = query
         except StopIteration as end:
             self.query, self.outcome = None, end.value

@@ -63,7 +63,7 @@ def _evaluations(
         return None
     x, high, inputs, values = map(torch.cat, zip(*parts, strict=True))
     ranks = torch.unique(inputs, return_inverse=True)[1]
-    return Evaluations(scaling.from_user(x), high, ranks, settings.sign * values)
+    return Evaluations(scaling.from_user(x), high, ranks, settings.signed(values))
 
 
 def _from_latest(task: Task, solver: Solver, budget: Budget, history: History) -> Asking[Stop]:

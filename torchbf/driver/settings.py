@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..definition.problem import Problem
 from ..solvers.interface import Solver
-from ..solvers.registry import METHODS, resolve_method
+from ..solvers.registry import DEFAULT_METHOD
 from .data import Table
 from .identity import describe_problem, describe_solver, digest
 
@@ -31,13 +31,16 @@ class Settings:
     tolerance: float
 
     def __post_init__(self) -> None:
-        if self.tolerance:
-            _check_handles(self.solver, "tolerance")
+        check_handles(self.solver, self.problem, self.tolerance)
 
     @property
     def sign(self) -> float:
         """The factor between the user's values and a solver's, for which lower is better."""
         return -1.0 if self.problem.maximize else 1.0
+
+    def signed(self, values: Tensor) -> Tensor:
+        """The user's `values` as a solver sees them. Only the objective's sign turns."""
+        return values * values.new_tensor([self.sign] + [1.0] * self.problem.constraints)
 
     def stream_seed(self) -> int:
         """The seed of all random draws.
@@ -62,10 +65,17 @@ class Settings:
         return digest(*(part.tolist() for part in (self.data.x, self.data.high, self.data.values)))
 
 
-def _check_handles(solver: Solver, feature: str) -> None:
-    """Refuse a method that would ignore `feature`."""
-    if feature not in solver.handles:
-        able = next(name for name in METHODS if feature in resolve_method(name).handles)
+def check_handles(solver: Solver, problem: Problem, tolerance: float = 0.0) -> None:
+    """Refuse a method that would ignore a part of the problem, or the `tolerance`."""
+    needed = {
+        "integer": problem.integer is not None,
+        "constraints": problem.constraints > 0,
+        "known_constraints": problem.known_constraints is not None,
+        "tolerance": tolerance > 0,
+    }
+    if lacking := [name for name, used in needed.items() if used and name not in solver.handles]:
+        words = " or ".join(lacking).replace("integer", "integer variables or choices")
         raise ValueError(
-            f"{solver.name} does not handle {feature}; leave that out, or use method={able!r}"
+            f"{solver.name} does not handle {words}; "
+            f"leave that out, or use method={DEFAULT_METHOD!r}"
         )

@@ -1,5 +1,7 @@
 """A run as a `Result`."""
 
+import torch
+
 from ..results.failures import Failures
 from ..results.result import Record, Result, Status
 from ..solvers.interface import Stop
@@ -20,6 +22,7 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
     if run.validation is not None:
         final = run.validation._replace(fun=settings.sign * run.validation.fun)
     status, message = _ending(run, stop, failures)
+    verdict, unknown = final.verdict, [torch.nan] * settings.problem.constraints
     return Result(
         x=last.x.clone(),
         fun=final.fun,
@@ -41,6 +44,11 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
         budget=budget.limit,
         problem=settings.problem.name,
         failures=failures.by_cause(),
+        params=settings.problem.params(last.x),
+        constraints=last.x.new_tensor(verdict.means if verdict else unknown),
+        constraint_stderrs=last.x.new_tensor(verdict.stderrs if verdict else unknown),
+        feasibility=verdict.feasibility if verdict else None,
+        start_feasibility=final.start_verdict.feasibility if final.start_verdict else None,
     )
 
 
@@ -64,6 +72,11 @@ def _ending(run: Run, stop: Stop | None, failures: Failures) -> Stop:
         return Stop(
             Status.FAILED, f"high {how} in all {n_high} replications at or around x0; {why}"
         )
-    if run.validation is not None and (rejection := run.validation.rejection):
-        return Stop(stop.status, f"{stop.message}; the search's last point {rejection}, so x is x0")
-    return stop
+    final, message = run.validation, stop.message
+    if final is not None and final.rejection:
+        message += f"; the search's last point {final.rejection}, so x is x0"
+    if final is not None and final.verdict is not None and not final.verdict.feasible:
+        message += f"; no feasible point was found: x {final.verdict.objection}"
+    elif final is None and run.history.violation > 0:
+        message += "; no feasible point was found, by the search's own estimate"
+    return Stop(stop.status, message)

@@ -6,17 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..results.result import CLEAR_LOSS, with_error
+from ..results.result import CLEAR_LOSS, Feasibility, with_error
 from ..solvers.interface import Asking, Query
 from ..solvers.sampling.moments import mean_and_stderr
+from .feasibility import LEVEL, Constraints, Verdict
 from .noise import Noise
 
 DEFAULT_VALIDATION = 0.05
 # Fewer replications give too rough a standard error. Small budgets give up to a tenth for them.
 PREFERRED_ROWS = 16
 PREFERRED_ROWS_SHARE = 0.1
-# Of each one-sided test.
-LEVEL = 0.025
 
 
 class Validation(NamedTuple):
@@ -25,6 +24,8 @@ class Validation(NamedTuple):
     Attributes:
         rejection: Why the search's point gave way to `x0`, which the other fields then describe;
             empty if it did not.
+        verdict: On the constraints at the recommendation; None if there are none.
+        start_verdict: The same at `x0`.
     """
 
     fun: float
@@ -34,6 +35,8 @@ class Validation(NamedTuple):
     improved: bool | None = None
     failure_rate: float = math.nan
     rejection: str = ""
+    verdict: Verdict | None = None
+    start_verdict: Verdict | None = None
 
 
 def reserved_rows(replications: float, share: float) -> int:
@@ -48,35 +51,62 @@ def rows_after(replications: float, share: float) -> int:
     return max(PREFERRED_ROWS, math.ceil(replications * share / (1 - share)))
 
 
-def validate(x: Tensor, rows: int, crn: bool, noise: Noise) -> Asking[Validation]:
-    """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`."""
+def validate(
+    x: Tensor, rows: int, crn: bool, noise: Noise, constraints: Constraints | None, violation: float
+) -> Asking[Validation]:
+    """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`.
+
+    Args:
+        violation: The search's own estimate of the largest constraint mean at `x`, or NaN.
+    """
     at_start = max(2, rows // 4) if x.any() and rows >= 5 else 0
     points, counts = torch.stack([x, torch.zeros_like(x)]), [rows - at_start, at_start]
-    end, start = torch.split((yield Query("high", points, counts)), counts)
-    at_x = _estimate(end, noise)
+    values = yield Query("high", points, counts)
+    verdict = start_verdict = None
+    if constraints is not None:
+        verdict = constraints.verdict(values[: counts[0], 1:], violation)
+        start_verdict = constraints.verdict_at_start() if x.any() else verdict
+        values = values[:, 0]
+    end, start = torch.split(values, counts)
+    at_x = _estimate(end, noise)._replace(verdict=verdict, start_verdict=start_verdict)
     at_x0 = _estimate(start if x.any() else end, noise)._replace(
-        gain=0.0, gain_stderr=0.0, improved=False
+        gain=0.0,
+        gain_stderr=0.0,
+        improved=False,
+        verdict=start_verdict,
+        start_verdict=start_verdict,
     )
     if not x.any():
         return at_x0
     if _only_start_works(start, end):
         return at_x0._replace(rejection=f"failed in all {len(end)} fresh replications")
-    if crn:
-        gain, gain_stderr = _paired_gain(start, end[:at_start], noise)
-        if at_x.stderr > mean_and_stderr(end)[1]:
-            gain_stderr = max(gain_stderr, at_x.stderr)
-    else:
-        gain, gain_stderr = at_x0.fun - at_x.fun, math.hypot(at_x.stderr, at_x0.stderr)
+
+    # An objective that is too good is just what an infeasible start tends to have.
+    may_return = start_verdict is None or start_verdict.feasibility is Feasibility.SHOWN
+    if verdict is not None and not verdict.feasible and may_return:
+        return at_x0._replace(rejection=verdict.objection)
+    gain, gain_stderr = _gain(start, end, crn, noise)
     if math.isnan(gain_stderr):
         return at_x
-    if gain < -CLEAR_LOSS * gain_stderr:
+    if gain < -CLEAR_LOSS * gain_stderr and may_return:
         loss = with_error(-gain, gain_stderr)
         return at_x0._replace(rejection=f"was worse than x0 by {loss} on fresh replications")
 
     from scipy.special import stdtrit
 
     improved = gain > float(stdtrit(at_start - 1, 1 - LEVEL)) * gain_stderr
+    if verdict is not None and start_verdict is not None:
+        improved = verdict.feasible and (improved or not start_verdict.feasible)
     return at_x._replace(gain=gain, gain_stderr=gain_stderr, improved=improved)
+
+
+def _gain(start: Tensor, end: Tensor, crn: bool, noise: Noise) -> tuple[float, float]:
+    """By how much the mean of `end` `[n]` is below that of `start`, and the standard error."""
+    at_x, at_x0 = _estimate(end, noise), _estimate(start, noise)
+    if not crn:
+        return at_x0.fun - at_x.fun, math.hypot(at_x.stderr, at_x0.stderr)
+    gain, stderr = _paired_gain(start, end[: len(start)], noise)
+    return gain, max(stderr, at_x.stderr) if at_x.stderr > mean_and_stderr(end)[1] else stderr
 
 
 def _estimate(values: Tensor, noise: Noise) -> Validation:

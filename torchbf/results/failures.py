@@ -96,9 +96,9 @@ def collecting() -> Iterator[Failures]:
 
 
 def count_failed(values: Tensor) -> int:
-    """How many rows of `[m]` or `[m, 2]` hold a NaN."""
+    """How many rows of `[m, ...]` hold a NaN."""
     failed = values.isnan()
-    return int((failed.any(dim=1) if failed.ndim > 1 else failed).sum())
+    return int((failed.flatten(1).any(dim=1) if failed.ndim > 1 else failed).sum())
 
 
 def commonest(counts: Mapping[str, int], shown: int = 3) -> str:

@@ -38,6 +38,14 @@ class Status(StrEnum):
     DIVERGED = "diverged"  # Only in results that an earlier release saved.
 
 
+class Feasibility(StrEnum):
+    """What validation says of the constraints at a point."""
+
+    SHOWN = "shown"
+    NOT_CONTRADICTED = "not contradicted"
+    VIOLATED = "violated"
+
+
 class Record(dict[str, Any]):
     """One recommendation and the solver's diagnostics, readable as keys or as attributes."""
 
@@ -102,6 +110,16 @@ class Result:
     improved: bool | None = None
     failures: dict[str, int] = field(default_factory=dict)
     failure_rate: float = math.nan
+    params: dict[str, Any] = field(default_factory=dict)
+    constraints: Tensor = field(default_factory=lambda: storage.tensor([]))
+    constraint_stderrs: Tensor = field(default_factory=lambda: storage.tensor([]))
+    feasibility: Feasibility | None = None
+    start_feasibility: Feasibility | None = None
+
+    @property
+    def feasible(self) -> bool | None:
+        """False if the constraints are violated at `x`, else True; None if `feasibility` is."""
+        return None if self.feasibility is None else self.feasibility != Feasibility.VIOLATED
 
     def __repr__(self) -> str:
         shown = [f"{value:.6g}" for value in self.x.tolist()]
@@ -172,7 +190,12 @@ def from_stored(fields: dict[str, Any]) -> Result:
         "problem": fields["problem"],
         "improved": fields.get("improved"),
         "failures": {cause: int(count) for cause, count in fields.get("failures", {}).items()},
+        "params": fields.get("params", {f"x[{i}]": value for i, value in enumerate(fields["x"])}),
     }
+    for name in ("constraints", "constraint_stderrs"):
+        special[name] = storage.tensor(fields.get(name, []))
+    for name in ("feasibility", "start_feasibility"):
+        special[name] = Feasibility(fields[name]) if fields.get(name) else None
     return Result(**record_from_stored(fields) | special)
 
 

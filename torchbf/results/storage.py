@@ -123,7 +123,7 @@ def tensor(stored: list[Any]) -> Tensor:
 
 def to_json(value: Any) -> str:
     """Strict JSON on one line. Tensors become lists, and numbers that are not finite null."""
-    return json.dumps(_plain(value), allow_nan=False)
+    return json.dumps(_plain(value), allow_nan=False, default=str)
 
 
 def _refuse_constant(name: str) -> NoReturn:

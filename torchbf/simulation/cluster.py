@@ -103,6 +103,9 @@ class Cluster(Executor):
 
         def sharded(x: Tensor, xi: Any) -> Any:
             parts = np.array_split(np.arange(len(x)), min(len(x), self.workers))
+            if all(len(rows) == 2 for rows in parts):
+                # Lists of two rows would look like the pairs of `both`.
+                parts[-1:] = np.array_split(parts[-1], 2)
             calls = [(device, simulator, _to("cpu", trees.take((x, xi), rows))) for rows in parts]
             with submitting(self, simulate_on, calls) as futures:
                 return _joined([future.result() for future in futures])
@@ -184,14 +187,23 @@ def _joined(outputs: list[Any]) -> Any:
     first = outputs[0]
     if all(isinstance(output, Tensor) for output in outputs):
         return torch.cat(outputs)
-    if isinstance(first, tuple | list) and np.ndim(first[0]):  # The pair of `both`.
-        return tuple(_joined(list(halves)) for halves in zip(*outputs, strict=True))
+    if all(map(_holds_columns, outputs)):
+        return tuple(_joined(list(columns)) for columns in zip(*outputs, strict=True))
+    if hasattr(first, "columns"):  # Their names may say which is the objective.
+        return sys.modules["pandas"].concat(outputs, ignore_index=True)
     # As an array, a list would lose each `np.ma.masked` in it.
     if any(isinstance(output, tuple | list) for output in outputs):
         return [value for output in outputs for value in output]
     if any(map(np.ma.isMaskedArray, outputs)):
         return np.ma.concatenate(outputs)  # type: ignore[no-untyped-call]
     return np.concatenate(outputs)
+
+
+def _holds_columns(output: Any) -> bool:
+    """Whether `output` is the pair of `both`, or an objective with its constraints."""
+    if not (isinstance(output, tuple) or (isinstance(output, list) and len(output) == 2)):
+        return False
+    return isinstance(output[0], tuple | list) or np.ndim(output[0]) > 0
 
 
 def _start_local(workers: int | None) -> None:

@@ -40,13 +40,16 @@ class Grid:
     def simulate(
         self, fidelity: Fidelity, cells: Positions | None = None, rows: int = ROWS_PER_CALL
     ) -> Tensor:
-        """The values of `cells`, or of all, in calls of `max_batch` rows or else of `rows`."""
+        """The values of `cells`, or of all, in calls of `max_batch` rows or else of `rows`.
+
+        They are shaped as by `read_output`: with k constraints, `[cells, 1 + k]`.
+        """
         cells = np.arange(len(self._x) * self._inputs) if cells is None else cells
         size, parts = self._problem.max_batch or rows, []
         for start in range(0, len(cells), size):
             request = self._request(fidelity, cells[start : start + size])
             output, reported = call(self._problem, request)
-            parts.append(read_output(output, fidelity, len(request.x)))
+            parts.append(read_output(output, fidelity, len(request), self._problem.constraints))
             self.failures.include(reported, count_failed(parts[-1]))
         return torch.cat(parts)
 

@@ -1,6 +1,8 @@
 """Calling a user's simulator and reading what it returns."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..definition.problem import Fidelity, Oracle, Problem
-from .outputs import as_values
+from .outputs import UnequalRows, as_row, as_values, constraint_names, stack_rows
 
 Ids: TypeAlias = npt.NDArray[np.int64]
 
@@ -67,13 +69,25 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and NO_MEMORY.search(str(error)) is not None
 
 
-def read_output(output: Any, fidelity: Fidelity, rows: int) -> Tensor:
-    """Return float64 CPU values `[rows]`, or `[rows, 2]` for `both`, with NaN for each failure."""
+def read_output(output: Any, fidelity: Fidelity, rows: int, constraints: int = 0) -> Tensor:
+    """Return float64 CPU values `[rows]`, or `[rows, 2]` for `both`, with NaN for each failure.
+
+    With k `constraints` there is a last axis of 1 + k, objective first. A tuple then holds columns,
+    and a list holds rows: shapes alone cannot tell the two apart in a call of 1 + k rows.
+    """
+
+    def read(part: Any, source: str) -> Tensor:
+        return (
+            _table(part, source, rows, constraints) if constraints else _column(part, source, rows)
+        )
+
     if fidelity != "both":
-        return _column(output, fidelity, rows)
+        return read(output, fidelity)
+    if constraints and getattr(output, "shape", None) == (rows, 2, 1 + constraints):
+        output = output[:, 0], output[:, 1]
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise ValueError(f"both must return a pair (high, low), not {type(output).__name__}")
-    return torch.stack([_column(part, "each half of both", rows) for part in output], dim=1)
+    return torch.stack([read(part, "each half of both") for part in output], dim=1)
 
 
 def output_precision(output: Any) -> float:
@@ -96,16 +110,55 @@ def _mixes_float_types(error: Exception) -> bool:
 
 
 def _column(output: Any, source: str, rows: int) -> Tensor:
-    refusal = f"{source} must return a tensor or array of real numbers, not {type(output).__name__}"
-    if output is None:
-        raise ValueError(refusal)
-    try:
+    hint = "; if it returns constraints too, give their number, as in Problem(..., constraints=1)"
+    with _real_numbers(output, source, hint * isinstance(output, tuple)):
         values = as_values(output)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(refusal) from error
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(
             f"{source} must return one value for each row of x: expected shape [{rows}] or "
-            f"[{rows}, 1], received {list(values.shape)}"
+            f"[{rows}, 1], received {list(values.shape)}{hint * (values.ndim == 2)}"
         )
     return values.reshape(rows).nan_to_num(torch.nan, torch.nan, torch.nan)
+
+
+def _table(output: Any, source: str, rows: int, constraints: int) -> Tensor:
+    """The objective and the constraints, `[rows, 1 + constraints]`."""
+    width, output = 1 + constraints, _in_order(output, constraints)
+    forms = (
+        f"; with constraints={constraints}, return a tuple (objective [{rows}], constraints "
+        f"[{rows}, {constraints}]), or one array or list of rows [{rows}, {width}]"
+    )
+    with _real_numbers(output, source, forms):
+        if isinstance(output, list):
+            parts = [stack_rows(map(as_row, output))]
+        else:
+            parts = list(map(as_values, output if isinstance(output, tuple) else [output]))
+    if parts and all(part.ndim in (1, 2) and len(part) == rows for part in parts):
+        values = torch.column_stack(parts)
+        failed = ~values.isfinite().all(dim=1, keepdim=True)
+        # A simulator that has nothing but failures to report need not know how wide they are.
+        if values.shape[1] == width or (values.shape[1] == 1 and failed.all()):
+            return values.masked_fill(failed, torch.nan).expand(rows, width).contiguous()
+    shapes = " and ".join(str(list(part.shape)) for part in parts) or "nothing"
+    raise ValueError(
+        f"{source} must return {width} values for each row of x, but returned {shapes}{forms}"
+    )
+
+
+def _in_order(output: Any, constraints: int) -> Any:
+    """A DataFrame's columns by their names, if it has those of `read_checkpoint`."""
+    names = ["value", *constraint_names(constraints)]
+    return output[names] if set(names) <= set(getattr(output, "columns", ())) else output
+
+
+@contextmanager
+def _real_numbers(output: Any, source: str, advice: str) -> Iterator[None]:
+    """Refuse an `output` that is None, or that the block cannot read."""
+    refusal = f"{source} must return a tensor or array of real numbers, not {type(output).__name__}"
+    if output is None:
+        raise ValueError(refusal + advice)
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError) as error:
+        detail = f" in which {error}" if isinstance(error, UnequalRows) else ""
+        raise ValueError(refusal + detail + advice) from error

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ import torch
 from torch import Tensor
 
 from .. import checks
+
+
+def constraint_names(count: int) -> list[str]:
+    """What tables and messages call the constraints."""
+    return [f"constraint[{i}]" for i in range(count)]
 
 
 def as_values(output: Any) -> Tensor:
@@ -25,12 +31,31 @@ def as_values(output: Any) -> Tensor:
     if isinstance(output, list | tuple):
         if all(isinstance(item, float) for item in output):
             return checks.as_float64(output)
-        # A bare None may stand among rows of shape [1].
-        return torch.stack(torch.broadcast_tensors(*map(as_values, output)))  # type: ignore[no-untyped-call]
+        return stack_rows(map(as_values, output))
     array = np.asarray(output)
     if array.dtype == object and (items := array.tolist()) is not output:
         return as_values(items)
     return checks.as_float64(array)
+
+
+def as_row(output: Any) -> Tensor:
+    """One replication's numbers in a line: `(objective, [first, second])` gives `[3]`."""
+    if isinstance(output, list | tuple) and output:
+        return torch.cat([as_values(item).flatten() for item in output])
+    return as_values(output).flatten()
+
+
+def stack_rows(rows: Iterable[Tensor]) -> Tensor:
+    """Stack replications. A bare NaN may stand for a whole one, but no other number may."""
+    listed = list(rows)
+    sizes = {row.numel() for row in listed if row.numel() != 1 or row.isfinite()}
+    if len(sizes) > 1:
+        raise UnequalRows(f"some rows have {min(sizes)} and others {max(sizes)}")
+    return torch.stack(torch.broadcast_tensors(*listed))  # type: ignore[no-untyped-call]
+
+
+class UnequalRows(ValueError):
+    """The replications of one output do not all have as many numbers."""
 
 
 def _is_missing(value: Any) -> bool:

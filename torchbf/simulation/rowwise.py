@@ -20,7 +20,7 @@ from ..definition.problem import Oracle
 from ..results import failures
 from .cluster import Cluster
 from .generators import generators_of, global_generators, reseed
-from .outputs import as_values
+from .outputs import UnequalRows, as_row, stack_rows
 from .processes import Workers, check_executor, submitting
 from .signatures import with_seed
 
@@ -48,6 +48,7 @@ def rowwise(
 
     `f` may be a function of `x` alone. A parameter with a default gets the seed only if it is named
     as one, like `seed` or `random_state`. `None`, `pd.NA` or a masked value fails the replication.
+    With constraints, `f` returns `(objective, [first, second])`, or all of them in one sequence.
 
     Args:
         workers: Processes to spread the rows over. They start on first use and are kept.
@@ -112,11 +113,11 @@ class Rowwise:
         self._row_seconds = math.inf
 
     def __call__(self, x: Tensor, xi: Tensor) -> Tensor:
-        values = torch.empty(len(x), dtype=torch.float64, device="cpu")
+        values: list[Any] = [None] * len(x)
         with self.parts(x, xi, in_order=True) as parts:
             for rows, simulator in parts:
-                values[rows] = simulator(x, xi)
-        return values
+                values[rows] = simulator(x, xi).unbind()
+        return _tensor(values)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy in another process starts workers of its own.
@@ -198,13 +199,15 @@ def _call_each(f: RowFunction, rows: list[Row]) -> list[Any]:
     return [f(point.copy(), seed) for point, seed in rows]
 
 
-def _number(value: Any) -> float:
+def _numbers(value: Any) -> Tensor:
     if value is None:
         failures.report(ValueError("the rowwise function returned None; does it lack a return?"))
     try:
-        return float(as_values(value))
+        return as_row(value)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"a rowwise function must return one number, not {value!r}") from error
+        raise ValueError(
+            f"a rowwise function must return one number and any constraints, not {value!r}"
+        ) from error
 
 
 def _this_process() -> tuple[str, int]:
@@ -212,4 +215,13 @@ def _this_process() -> tuple[str, int]:
 
 
 def _tensor(outputs: list[Any]) -> Tensor:
-    return torch.tensor(list(map(_number, outputs)), dtype=torch.float64, device="cpu")
+    """The rows' values: `[m]`, or `[m, 1 + k]` if they come with constraints."""
+    if not outputs:
+        return torch.empty(0, dtype=torch.float64, device="cpu")
+    try:
+        return stack_rows(map(_numbers, outputs)).squeeze(1)
+    except UnequalRows as error:
+        raise ValueError(
+            f"a rowwise function must return as many numbers each time, but {error}; "
+            "return None for a replication that fails"
+        ) from None
