@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .bads import BADS
     from .bfbo import BFBO
     from .bfsag import BFSAG
+    from .catcma import CatCMA
     from .cmaes import CMA
     from .cobyqa import COBYQA
     from .cokriging import CoKriging
@@ -24,6 +25,7 @@ __all__ = [
     "MFKG",
     "Adam",
     "BoTorch",
+    "CatCMA",
     "CoKriging",
     "Optuna",
 ]

@@ -55,10 +55,15 @@ def from_cube(task: Task, unit: Tensor) -> Tensor:
     return torch.lerp(task.lower, task.upper, unit.detach())
 
 
+def to_cube(task: Task, points: Tensor) -> Tensor:
+    """The inverse of `from_cube`."""
+    return (points - task.lower) / (task.upper - task.lower)
+
+
 def sobol_start(task: Task, count: int) -> Tensor:
     """x0 and a Sobol sequence in the unit cube, `[count, k]`."""
     sobol = draw_sobol_samples(unit_cube(task.dim), n=count - 1, q=1)[:, 0]
-    return torch.cat([(-task.lower / (task.upper - task.lower))[None], sobol])
+    return torch.cat([to_cube(task, task.x0)[None], sobol])
 
 
 def highest_mean(

@@ -4,15 +4,16 @@ import copy
 import math
 from collections import deque
 from dataclasses import dataclass
-from statistics import fmean
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbf import Asking, Query, Solver, Stop, Task, checks
 
 from .limits import MAX_REPLICATIONS, check_count, check_variables
+from .variables import Category, Variable, Whole, to_points, variables_of
 
 # Each trial reads every variable of every earlier trial.
 MAX_VARIABLES = 1000
@@ -20,6 +21,8 @@ MAX_VARIABLES = 1000
 REPEAT_EVERY = 20
 # The recommendation is one of so many trials, those with the lowest values.
 MOST_CANDIDATES = 200
+# A constraint holds with a probability of 95% if its mean is so many deviations below 0.
+CAUTION = 1.645
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,7 @@ class Optuna(Solver):
     """
 
     name: ClassVar[str] = "optuna"
+    handles: ClassVar[frozenset[str]] = frozenset({"integer", "constraints"})
 
     sampler: Any = None
     replications: int = 1
@@ -50,14 +54,14 @@ class Optuna(Solver):
         check_variables(task, self.name, MAX_VARIABLES)
         if not (task.upper - task.lower).isfinite().all():
             raise ValueError("optuna needs a finite box: give every variable lower and upper")
-        optuna = _import_optuna()
-        bounds = zip(task.lower.tolist(), task.upper.tolist(), strict=True)
-        space = {f"x{i}": optuna.distributions.FloatDistribution(*b) for i, b in enumerate(bounds)}
+        variables = variables_of(task, self.name)
+        space = {f"x{i}": _distribution(each) for i, each in enumerate(variables)}
         study = self._study(int(torch.randint(2**31, (), generator=task.generator)))
-        study.enqueue_trial(dict.fromkeys(space, 0.0))
+        study.enqueue_trial({f"x{i}": each.start for i, each in enumerate(variables)})
         points: list[list[float]] = []
-        values: list[float] = []
-        variances: deque[float] = deque(maxlen=10)
+        # Each has the objective, and then any constraints.
+        values: list[list[float]] = []
+        variances: deque[Tensor] = deque(maxlen=10)
         repeats: list[int] = []
         used = reviewed = 0
         recommended = None
@@ -65,24 +69,26 @@ class Optuna(Solver):
             size = max(min(task.batch // self.replications, self._affordable(task)), 1)
             repeats = repeats[:size]
             trials = [study.ask(space) for _ in range(size - len(repeats))]
-            asked = [[trial.params[name] for name in space] for trial in trials]
+            params = [[trial.params[name] for name in space] for trial in trials]
+            asked = to_points(task, variables, params).tolist() if trials else []
             means = yield from self._evaluate(asked + [points[i] for i in repeats], used)
             used += size
             for i, again in zip(repeats, means[len(trials) :], strict=True):
-                if not math.isnan(change := again - values[i]):
+                if not math.isnan(again[0]):
+                    change = task.x0.new_tensor([again, values[i]]).diff(dim=0)[0]
                     variances.append(change * change / 2)
             repeats = []
             for trial, x, mean in zip(trials, asked, means, strict=False):
-                # A sampler ignores a failed trial, and would ask for its like again and again.
-                study.tell(trial, math.inf if math.isnan(mean) else mean)
-                if not math.isnan(mean):
+                _tell(study, trial, mean)
+                if not math.isnan(mean[0]):
                     if len(points) % REPEAT_EVERY == REPEAT_EVERY // 2:
                         repeats.append(len(points))
                     points.append(x)
                     values.append(mean)
             if values and (len(values) > 1.02 * reviewed or self._affordable(task) < 2):
                 reviewed = len(values)
-                best = _best_trial(task, points, values, fmean(variances or [0.0]))
+                noise = torch.stack([*variances] or [task.x0.new_zeros(1)]).mean(dim=0)
+                best = _best_trial(task, points, values, noise)
                 if best != recommended:
                     recommended = best
                     task.recommend(torch.tensor(points[best], dtype=torch.float64))
@@ -90,11 +96,11 @@ class Optuna(Solver):
     def _affordable(self, task: Task) -> int:
         return int(task.remaining / (task.high_cost * self.replications) + 1e-9)
 
-    def _evaluate(self, points: list[list[float]], used: int) -> Asking[list[float]]:
+    def _evaluate(self, points: list[list[float]], used: int) -> Asking[list[list[float]]]:
         starts = [(used + i) * self.replications for i in range(len(points))]
         tensor = torch.tensor(points, dtype=torch.float64)
         values = yield Query("high", tensor, self.replications, starts)
-        return values.view(len(points), -1).nanmean(dim=1).tolist()
+        return values.view(len(points), self.replications, -1).nanmean(dim=1).tolist()
 
     def _study(self, seed: int) -> Any:
         optuna = _import_optuna()
@@ -121,21 +127,49 @@ class Optuna(Solver):
         return sampler
 
 
-def _best_trial(task: Task, points: list[list[float]], values: list[float], noise: float) -> int:
-    """The lowest value, once each is drawn towards its neighbours' as far as noise explains it.
+def _distribution(variable: Variable) -> Any:
+    distributions = _import_optuna().distributions
+    if isinstance(variable, Category):
+        return distributions.CategoricalDistribution(range(len(variable.levels)))
+    if isinstance(variable, Whole):
+        return distributions.IntDistribution(variable.lower, variable.upper, log=variable.log)
+    return distributions.FloatDistribution(variable.lower, variable.upper)
 
-    `noise` is a variance. Without any, this is Optuna's `best_trial`.
+
+def _tell(study: Any, trial: Any, outputs: list[float]) -> None:
+    # A sampler ignores a failed trial, and would ask for its like again and again.
+    objective, *constraints = (math.inf if math.isnan(each) else each for each in outputs)
+    for i, value in enumerate(constraints):
+        trial.set_constraint(str(i), value)
+    study.tell(trial, objective)
+
+
+def _best_trial(
+    task: Task, points: list[list[float]], values: list[list[float]], noise: Tensor
+) -> int:
+    """The best trial, once each is drawn towards its neighbours as far as noise explains it.
+
+    `noise` is a variance for each output. Without any, this is Optuna's `best_trial`.
     """
     y = torch.tensor(values, dtype=torch.float64)
-    if noise == 0 or len(y) < 4:
-        return int(y.argmin())
+    if not noise.any() or len(y) < 4:
+        return int(_ranking(y)[0])
     x = torch.tensor(points, dtype=torch.float64) / (task.upper - task.lower)
-    candidates = y.argsort(stable=True)[: min(len(y) // 2, MOST_CANDIDATES)]
+    candidates = _ranking(y)[: min(len(y) // 2, MOST_CANDIDATES)]
     nearest = torch.cdist(x[candidates], x).topk(1 + math.isqrt(len(y)), largest=False).indices
     around = y[nearest[:, 1:]]
     # What the neighbours' spread has beyond the noise is real, and so is that share of a lead.
-    luck = (noise / around.var(dim=1).median()).clamp(max=1 - 1 / nearest.shape[1])
-    return int(candidates[y[candidates].lerp(around.mean(dim=1), luck).argmin()])
+    luck = (noise / around.var(dim=1).median(dim=0).values).nan_to_num()
+    luck = luck.clamp(max=1 - 1 / nearest.shape[1])
+    estimates = y[candidates].lerp(around.mean(dim=1), luck)
+    estimates[:, 1:] += CAUTION * (noise * (1 - luck))[1:].sqrt()
+    return int(candidates[_ranking(estimates)[0]])
+
+
+def _ranking(outputs: Tensor) -> Tensor:
+    """Rows from best to worst, as Optuna has it: by total violation, and then by objective."""
+    order = outputs[:, 0].argsort(stable=True)
+    return order[outputs[order, 1:].clamp(min=0).sum(dim=1).argsort(stable=True)]
 
 
 def _import_optuna() -> Any:

@@ -30,6 +30,7 @@ METHODS = {
     "botorch-mfkg": Method("torchbf.baselines", "MFKG", "multi-fidelity knowledge gradient"),
     "cobyqa": Method("torchbf.baselines", "COBYQA", "SciPy's COBYQA on fixed replications"),
     "cma": Method("torchbf.baselines", "CMA", "CMA-ES, from the cma package"),
+    "catcma": Method("torchbf.baselines", "CatCMA", "CMA-ES for mixed variables, from cmaes"),
     "bads": Method("torchbf.baselines", "BADS", "Bayesian adaptive direct search, from PyBADS"),
     "optuna": Method("torchbf.baselines", "Optuna", "Optuna's default sampler, or any other"),
 }
