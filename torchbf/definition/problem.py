@@ -304,9 +304,12 @@ def check_inside(problem: Problem, name: str, x: Tensor) -> None:
     """Refuse a point `[d]` that the simulator must not see."""
     if (outside := (x < problem.lower) | (x > problem.upper) | x.isinf()).any():
         i = checks.first(outside)
+        remedy = "move it, or widen lower and upper"
+        if problem.space is not None:
+            remedy = f"it stands for {problem.names[i]}, so use space.encode, or give x0 as a dict"
         raise ValueError(
             f"{name}[{i}] = {x[i]} must be finite and within its bounds "
-            f"[{problem.lower[i]}, {problem.upper[i]}]; move it, or widen lower and upper"
+            f"[{problem.lower[i]}, {problem.upper[i]}]; {remedy}"
         )
     if problem.integer is not None and (fraction := problem.integer & (x != x.round())).any():
         i = checks.first(fraction)
@@ -371,6 +374,12 @@ class Benchmark(Problem):
         self.x_best = None if x_best is None else checks.vector("x_best", x_best, self.dim)
         self.optimum = optimum
         self.family = family
+
+    def replace(self, **changes: Any) -> Self:
+        """As for a `Problem`. Another `space` also drops an `x_best` that was in the old one."""
+        if self.space is not None and changes.get("space") not in (None, self.space):
+            changes = {"x_best": None, **changes}
+        return super().replace(**changes)
 
     def _arguments(self) -> dict[str, Any]:
         known = ("budget", "true_mean", "true_constraints", "x_best", "optimum", "family")

@@ -151,7 +151,7 @@ class Task:
         return self._scaling.resolution(self._origin + x)
 
     def round(self, points: Tensor) -> Tensor:
-        """The valid points nearest to `[p, k]`: those that are simulated or recommended for them."""
+        """The valid points nearest to `[p, k]`, which are simulated or recommended for them."""
         if not self._scaling.continuous:
             valid = self._scaling.round(self._origin + points) - self._origin
             points = torch.where(self._scaling.discrete, valid, points)
