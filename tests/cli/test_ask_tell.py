@@ -106,7 +106,7 @@ def test_the_rows_can_be_filled_in_bit_by_bit(capsys):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,value\n2,5\n999,1", "id 999 names no row"),
+        ("id,value\n2,5\n999,1", "id 999 "),
         ("id,value\n2,5\n1,7", "id 1 has its value already"),
         ("id,value\n2,5\n2,6", "id 2 is given twice"),
         ("id,value\n2,5\n,6", "line 3: id '' is not an id"),

@@ -51,7 +51,6 @@ def test_every_way_of_saving_a_table_gives_its_rows(read, content):
     table = read(content)
     assert rows_of(table) == ROWS
     assert table.inputs.tolist() == [0, 1]
-    assert table.seed is None
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "Float64", "float32"])
@@ -142,7 +141,6 @@ def test_a_checkpoint_gives_what_the_simulator_saw(tmp_path, crn):
     spy, path = Spy(bowl(crn=crn, maximize=True)), tmp_path / "run.jsonl"
     torchbf.minimize(spy.problem, 60, method="astro-bfdf", seed=5, checkpoint=path)
     table = read_data(path, spy.problem)
-    assert table.seed == 5
     assert table.x.equal(spy.points)
     assert table.high.tolist() == [name == "high" for name, x, *_ in spy.calls for _ in x]
     assert table.values.equal(torch.cat([output for *_, output in spy.calls]))
@@ -152,11 +150,82 @@ def test_a_checkpoint_gives_what_the_simulator_saw(tmp_path, crn):
     frame = torchbf.read_checkpoint(path)
     frame.to_csv(tmp_path / "run.csv", sep=";", decimal=",")
     for source in (frame, tmp_path / "run.csv"):
-        assert all(map(torch.equal, read_data(source, spy.problem)[:4], table[:4]))
+        assert all(map(torch.equal, read_data(source, spy.problem), table))
 
 
 def test_a_checkpoint_of_the_first_format_is_data():
     path = Path(__file__).parents[1] / "data/checkpoint-v1.jsonl"
     table = read_data(path, torchbf.problems.get("forrester"))
     assert rows_of(table)[0] == ([0.6], True, 15.757369118707787)
-    assert (len(table.x), table.seed) == (56, 0)
+    assert len(table.x) == 56
+
+
+SPACE = torchbf.Space(
+    lr=(1e-4, 1, "log"),
+    n_units=(1, 512, "int", "log"),
+    act=torchbf.Choice("relu", "leaky relu", None, torch.nn.Tanh),
+    drop=torchbf.Choice(0.5, 0.1, 0.25),
+    bias=torchbf.Choice(False, True),
+)
+TUNING = torchbf.Problem(space=SPACE)
+NAMED = "lr,n_units,act,drop,bias,value\n0.01,64,leaky relu,0.25,True,1\n2,1000,None,0.1,False,2\n"
+POINTS = [[math.log(0.01), 64, 1, 1, 1], [math.log(2), 1000, 2, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        NAMED,
+        NAMED.upper(),
+        NAMED.replace(",", ";").replace(".", ",").replace("n_units", "N units"),
+        NAMED.replace("64", "64.0").replace("0.25", "25%").replace("None", ""),
+        NAMED.replace("1000", "1e3").replace("0.1,", "0.10000000149,"),
+        "x0,x1,x2,x3,x4,value\n" + "\n".join(",".join(map(str, [*x, 0])) for x in POINTS),
+    ],
+)
+def test_a_space_reads_values_as_the_user_knows_them(read, content):
+    assert read(content, TUNING).x.tolist() == POINTS
+
+
+def test_a_frame_of_params_gives_back_its_points():
+    x = torch.tensor([[-3, 7, i, i % 3, i % 2] for i in range(4)], dtype=torch.float64)
+    frame = pd.DataFrame([TUNING.params(point) | {"value": 0} for point in x])
+    torch.testing.assert_close(read_data(frame, TUNING).x, x)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0.01", "-4.6", "line 2: lr '-4.6' must be above 0"),
+        ("64", "64.5", "n_units '64.5' is not a whole number"),
+        ("leaky relu", "gelu", "'gelu' is none of relu, leaky relu, None, Tanh"),
+        ("0.25", "0.3", "drop '0.3' is none of 0.1, 0.25, 0.5"),
+        ("drop", "dropout", "no column drop"),
+    ],
+)
+def test_a_value_that_the_space_cannot_hold_is_named(read, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        read(NAMED.replace(old, new), TUNING)
+
+
+def test_rows_of_a_choice_that_is_ruled_out_are_left_out(read):
+    upper = SPACE.upper.clone()
+    upper[2] = 1
+    assert read(NAMED, TUNING.replace(upper=upper)).x.tolist() == POINTS[:1]
+
+
+def test_a_variable_may_be_named_like_another_column(tmp_path):
+    space = torchbf.Space(value=(1, 9, "log"), input=(0, 9))
+    spy = Spy(torchbf.Problem(lambda x, xi: x.sum(dim=1), space=space))
+    torchbf.minimize(spy.problem, 20, method="astro-df", seed=0, checkpoint=tmp_path / "run.jsonl")
+    table = read_data(tmp_path / "run.jsonl", spy.problem)
+    torch.testing.assert_close(table.x, spy.points)
+    torch.testing.assert_close(table.values, spy.points.sum(dim=1))
+
+
+def test_constraints_follow_the_value_and_fail_with_it(read):
+    problem = torchbf.Problem(x0=[0], constraints=2)
+    table = read("Constraint 1,x0,value,constraint[0]\n3,0,1,2\ninf,1,1,2\n3,2,,2", problem)
+    assert table.values.nan_to_num(-1).tolist() == [[1, 2, 3], [-1] * 3, [-1] * 3]
+    with pytest.raises(ValueError, match=r"no column constraint\[1\]"):
+        read("x0,value,constraint[0]\n0,1,2", problem)

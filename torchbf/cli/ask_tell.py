@@ -29,7 +29,10 @@ def add_commands(commands: Commands) -> None:
     tell = commands.add_parser("tell", help="store the values of rows that ask wrote")
     tell.add_argument("run", type=as_path, help="as for ask")
     tell.add_argument(
-        "values", type=as_path, nargs="+", help="CSV files with the columns id and value"
+        "values",
+        type=as_path,
+        nargs="+",
+        help="CSV files with the columns id, value and any constraint[0], ...",
     )
     tell.set_defaults(command=_tell)
 
@@ -68,7 +71,7 @@ def _check_all_told(rows: Path, run: RunFile) -> None:
         raise ValueError(f"{rows} would be lost, so delete it or name another. {error}") from error
     if fresh := untold(values, run.checkpoint):
         raise ValueError(
-            f"{rows} holds values that were not told, such as that of id {fresh[0][0]}; "
+            f"{rows} holds values that were not told, such as that of id {fresh[0].id}; "
             "give it to torchbf tell first, or name another file"
         )
 
@@ -85,7 +88,8 @@ def _tell(options: argparse.Namespace, words: list[str]) -> int:
         )
     with run.resume() as optimizer:
         fresh = untold(values, run.checkpoint)
-        optimizer.tell([value for _, value in fresh], ids=[row for row, _ in fresh])
+        outputs = [told.outputs for told in fresh]
+        optimizer.tell(outputs, ids=[told.id for told in fresh])
         repeats = f" Told before: {len(values) - len(fresh)}." * (len(fresh) < len(values))
         print(f"Values stored: {len(fresh)}.{repeats} Rows still owed: {len(optimizer.pending)}.")
     return 0

@@ -1,58 +1,108 @@
 """The CSV files of `ask` and `tell`: rows that go out, and values that come back."""
 
+import csv
+import io
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 from ..definition.problem import Problem
 from ..driver import journal
-from ..driver.data import variable_names
+from ..driver.columns import column_key, output_names, point_cells
 from ..driver.events import Paid, from_entries
 from ..results import storage
-from ..results.tables import Cell, read_csv
+from ..results.tables import Cell, Sheet, read_csv
 from ..simulation.oracles import Request
 
+ABOUT_A_ROW = ["id", "fidelity", "seed"]
 # A spreadsheet may drop digits from a value that was told before the file was saved again.
 ROUNDING = 1e-6
 
 
+class Told(NamedTuple):
+    """A row's id, with its objective and then its constraints."""
+
+    id: int
+    outputs: list[float]
+
+
+def check_names(problem: Problem) -> None:
+    """Refuse a variable whose column could be taken for another."""
+    taken = {column_key(name): name for name in (*ABOUT_A_ROW, *output_names(problem))}
+    for name in problem.names:
+        if column_key(name) in taken:
+            raise ValueError(
+                f"the rows have a column {taken[column_key(name)]} of their own; "
+                f"give the variable {name} another name"
+            )
+
+
 def write_rows(path: Path, problem: Problem, request: Request) -> None:
-    """A line for each row of `request`, whose last cell is left for the value."""
-    lines = [["id", "fidelity", "seed", *variable_names(problem), "value"]]
+    """A line for each row of `request`, whose last cells are left for the outputs."""
+    outputs, text = output_names(problem), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*ABOUT_A_ROW, *problem.names, *outputs])
     for i in range(len(request)):
-        row = [request.ids[i], request.fidelity, int(request.xi[i]), *request.x[i].tolist(), ""]
-        lines.append(list(map(str, row)))
-    storage.write_atomically(path, "".join(",".join(line) + "\n" for line in lines))
+        about = [request.ids[i], request.fidelity, int(request.xi[i])]
+        writer.writerow([*about, *point_cells(problem, request.x[i]), *[""] * len(outputs)])
+    storage.write_atomically(path, text.getvalue())
 
 
-def read_values(path: Path, problem: Problem) -> list[tuple[int, float]]:
-    """The id and value of each row that has one. An empty cell is a row not yet simulated."""
+def read_values(path: Path, problem: Problem) -> list[Told]:
+    """The rows that have values. One whose cells are empty is not yet simulated."""
+    outputs = output_names(problem)
     if not path.is_file():
-        raise ValueError(f"there is no file {path}; name a CSV file with the columns id and value")
-    # Any variables help to show which decimal mark the file has.
-    sheet = read_csv(path, ["id", "value"], variable_names(problem)).filled("value")
+        raise ValueError(
+            f"there is no file {path}; name a CSV file with the columns id and {', '.join(outputs)}"
+        )
+    sheet = read_csv(path, ["id", *outputs], _numeric_variables(problem))
+    _check_complete(sheet, outputs)
+    sheet = sheet.filled("value")
 
     def whole(cell: Cell) -> int:
         if not (number := sheet.number(cell)).is_integer() or abs(number) > 2**53:
             raise ValueError("is not an id; copy it from the rows that ask wrote")
         return int(number)
 
-    return list(zip(sheet.convert("id", whole), sheet.numbers("value"), strict=True))
+    rows = zip(sheet.convert("id", whole), *map(sheet.numbers, outputs), strict=True)
+    return [Told(row, values) for row, *values in rows]
 
 
-def untold(values: list[tuple[int, float]], checkpoint: Path) -> list[tuple[int, float]]:
+def untold(values: list[Told], checkpoint: Path) -> list[Told]:
     """`values` without mere repeats, of the checkpoint or of each other."""
-    known: dict[int, float] = {}
+    known: dict[int, list[float]] = {}
     for event in from_entries(journal.read(checkpoint).entries[1:]):
         if isinstance(event, Paid):
-            known.update(zip(event.rows.ids.tolist(), event.values.tolist(), strict=True))
+            outputs = event.values.reshape(len(event.rows), -1).tolist()
+            known.update(zip(event.rows.ids.tolist(), outputs, strict=True))
     fresh = []
-    for row, value in values:
-        if row not in known or not _same(known[row], value):
-            fresh.append((row, value))
-            known.setdefault(row, value)
+    for told in values:
+        if told.id not in known or not _same(known[told.id], told.outputs):
+            fresh.append(told)
+            known.setdefault(*told)
     return fresh
 
 
-def _same(first: float, second: float) -> bool:
-    both_failed = not (math.isfinite(first) or math.isfinite(second))
-    return both_failed or math.isclose(first, second, rel_tol=ROUNDING)
+def _numeric_variables(problem: Problem) -> list[str]:
+    """Columns that are not needed, but help to show which decimal mark a file has."""
+    keys = [column_key(name) for name in problem.names]
+    choices = {} if problem.space is None else problem.space.choices
+    named = zip(problem.names, keys, strict=True)
+    return [name for name, key in named if name not in choices and keys.count(key) == 1]
+
+
+def _check_complete(sheet: Sheet, outputs: list[str]) -> None:
+    """Refuse a row that is half filled in, unless it says that it failed."""
+    for i, (place, value) in enumerate(zip(sheet.places, sheet.numbers("value"), strict=True)):
+        empty = [name for name in outputs if sheet.columns[name][i] == ""]
+        if 0 < len(empty) < len(outputs) and ("value" in empty or math.isfinite(value)):
+            raise ValueError(
+                f"{place}: {empty[0]} is empty; fill in all of {', '.join(outputs)}, "
+                "or write nan for the value of a row that failed"
+            )
+
+
+def _same(first: list[float], second: list[float]) -> bool:
+    if not any(all(map(math.isfinite, outputs)) for outputs in (first, second)):
+        return True  # Both failed.
+    return all(math.isclose(*pair, rel_tol=ROUNDING) for pair in zip(first, second, strict=False))

@@ -1,5 +1,6 @@
 """A run stated in a TOML file, for a simulator that torchbf does not call."""
 
+import json
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,11 +10,16 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from .. import checks
+from ..definition.parameters import Choice
 from ..definition.problem import Problem
+from ..definition.space import Space
 from ..driver.optimizer import Optimizer
 from ..results import storage
+from .exchange import check_names
 
-OF_PROBLEM = "x0 lower upper scale high_cost low_cost crn maximize max_batch name".split()
+OF_PROBLEM = (
+    "x0 lower upper integer space constraints scale high_cost low_cost crn maximize max_batch name"
+).split()
 # No time_limit: it counts the seconds of one process, and here each lives for one exchange.
 OF_RUN = "budget method seed batch starts validation tolerance data checkpoint".split()
 EXAMPLES = {"x0": "[0.5, 2]", "budget": "100"}
@@ -57,6 +63,7 @@ def read_run_file(path: Path) -> RunFile:
     try:
         given = _checked(tomllib.loads(storage.decode(path.read_bytes())))
         problem = Problem(**{key: given.pop(key) for key in OF_PROBLEM if key in given})
+        check_names(problem)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{path} is not TOML: {error}. Write a setting on each line, as in x0 = [0.5, 2], "
@@ -80,7 +87,58 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
             form = "true or false, without quotes" if TYPES[key] is bool else "text in quotes"
             raise ValueError(f"{key} must be {form}, not {value!r}")
         given[key] = value
+    _check_tables(given)
+    if "space" in given:
+        given = {"x0": {}} | given | {"space": _space(given["space"])}
     for key, example in EXAMPLES.items():
         if key not in given:
             raise ValueError(f"{key} is missing; add a line such as {key} = {example}")
+    if isinstance(given["x0"], dict) and "space" not in given:
+        raise ValueError("x0 has names, so list their ranges under a line [space]; or give a list")
+    if type(count := given.get("constraints", 0)) is not int:
+        raise ValueError(
+            f"constraints counts the columns after value, as in constraints = 1, not {count!r}"
+        )
     return given
+
+
+def _check_tables(given: dict[str, Any]) -> None:
+    """Refuse a setting below a table's heading, which TOML takes for an entry of that table."""
+    space, x0 = (table if isinstance(table := given.get(k), dict) else {} for k in ("space", "x0"))
+    strays = [("space", name) for name, value in space.items() if not _is_variable(value)]
+    strays += [("x0", name) for name in x0 if name not in space]
+    for table, name in strays:
+        if checks.match_name(name, [*OF_PROBLEM, *OF_RUN]):
+            raise ValueError(f"{name} stands under [{table}]; move it above the first [heading]")
+
+
+def _is_variable(value: Any) -> bool:
+    return isinstance(value, list) or (isinstance(value, dict) and _choices(value) is not None)
+
+
+def _space(table: Any) -> Space:
+    if not isinstance(table, dict) or not table:
+        raise ValueError("space must be a line [space], followed by lines such as rate = [0, 1]")
+    return Space(**{name: _variable(name, given) for name, given in table.items()})
+
+
+def _variable(name: str, given: Any) -> Any:
+    match given:
+        case [int() | float() as low, int() | float(), *flags] if not isinstance(low, bool):
+            if all(isinstance(flag, str) for flag in flags):
+                return given
+        case dict() if values := _choices(given):
+            if all(isinstance(value, str | int | float) for value in values):
+                return Choice(*values)
+    listed = json.dumps(given, default=str) if isinstance(given, list) and given else '["a", "b"]'
+    raise ValueError(
+        f'{name} must be two numbers [low, high], perhaps followed by "log", "int" or both; for '
+        f"one of several names or numbers, write {name} = {{ choice = {listed} }}"
+    )
+
+
+def _choices(table: dict[str, Any]) -> list[Any] | None:
+    match [(key.casefold(), value) for key, value in table.items()]:
+        case [("choice" | "choices", list() as values)]:
+            return values
+    return None

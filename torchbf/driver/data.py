@@ -1,49 +1,46 @@
 """Evaluations that the user already has: in a DataFrame, a CSV file or an earlier checkpoint."""
 
-import math
 import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..definition.modes import plain_tensors
+from ..definition.parameters import Parameter
 from ..definition.problem import Problem
 from ..results import storage
 from ..results.tables import Cell, Sheet, read_csv, read_frame
-from . import journal
+from . import columns
 from .checkpoint import read_checkpoint
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Data: TypeAlias = "DataFrame | storage.PathLike"
+Reader: TypeAlias = Callable[[list[str], list[str]], Sheet]
+"""Gives the required columns of a table, and those of the optional ones that it has."""
 
-# A fixed variable may have been through float32, or been saved with six digits.
-ROUNDING = 1e-5
+OPTIONAL = ["fidelity", "input", "validation"]
 
 
 class Table(NamedTuple):
     """Earlier replications, in the order of their source.
 
     Attributes:
-        x: In the user's units, `[p, d]`, perhaps outside the box.
+        x: As a simulator is given it, `[p, d]`, perhaps outside the box.
         high: Whether each is of the high fidelity, `[p]`.
         inputs: Equal numbers mean equal random inputs, `[p]`. All differ where that is not known.
-        values: With the user's sign, and NaN for a failure, `[p]`.
-        seed: That of the earlier run, if the source is its checkpoint.
+        values: With the user's sign, and NaN for a failure: `[p]`, or `[p, 1 + k]`.
     """
 
     x: Tensor
     high: Tensor
     inputs: Tensor
     values: Tensor
-    seed: int | None = None
-
-
-def variable_names(problem: Problem) -> list[str]:
-    """The column of each variable, in tables that are read or written."""
-    return [f"x[{i}]" for i in range(problem.dim)]
 
 
 @plain_tensors()
@@ -53,35 +50,24 @@ def read_data(source: Data, problem: Problem) -> Table:
     That leaves out those of a fidelity that it lacks, those with another value of a variable that
     it fixes, and copies of one replication.
     """
-    names, surplus = variable_names(problem), f"x[{problem.dim}]"
-    optional = ["fidelity", "input", "validation", surplus]
-    label, sheet, seed = _open(source, [*names, "value"], optional)
-    if surplus in sheet.columns:
-        raise ValueError(
-            f"{label} has a column {surplus}, but the problem's last variable is {names[-1]}; "
-            "give data of this problem, or remove the column"
-        )
-    x = torch.tensor([_coordinates(sheet, name) for name in names], dtype=torch.float64).T
-    values = torch.tensor(sheet.numbers("value"), dtype=torch.float64)
-    values = values.nan_to_num(math.nan, math.nan, math.nan)
+    label, read = _open(source)
+    sheet, variables = _find_variables(label, read, problem)
+    x, values = columns.read_points(sheet, variables), columns.read_outputs(sheet, problem)
     high = torch.ones(len(x), dtype=torch.bool)
     if "fidelity" in sheet.columns:
         high = torch.tensor(sheet.convert("fidelity", _is_high), dtype=torch.bool)
     inputs, keep = _replications(x, high, _inputs(sheet), values)
-
-    fixed = problem.lower == problem.upper
-    keep &= x[:, fixed].isclose(problem.lower[fixed], rtol=ROUNDING, atol=0).all(dim=1)
-    keep &= high | (problem.low_cost is not None)
+    keep &= _relevant(problem, x) & (high | (problem.low_cost is not None))
     if not keep.any():
         why = ": each is of a fidelity that it lacks or moves a variable that it fixes" * (
             len(x) > 0
         )
         raise ValueError(f"{label} has no rows for this problem{why}; give other data, or none")
-    return Table(x[keep], high[keep], inputs[keep], values[keep], seed)
+    return Table(x[keep], high[keep], inputs[keep], values[keep])
 
 
-def _open(source: Data, required: list[str], optional: list[str]) -> tuple[str, Sheet, int | None]:
-    """What messages call `source`, its columns, and its seed if it has one."""
+def _open(source: Data) -> tuple[str, Reader]:
+    """What messages call `source`, and the way to its columns."""
     if not isinstance(source, str | os.PathLike):
         from pandas import DataFrame
 
@@ -90,25 +76,54 @@ def _open(source: Data, required: list[str], optional: list[str]) -> tuple[str, 
                 "data must be a DataFrame, or the path of a CSV file or a checkpoint, "
                 f"not {type(source).__name__}"
             )
-        return "data", read_frame(source, "data", required, optional), None
+        return "data", partial(read_frame, source, "data")
     label, path = os.fspath(source), storage.as_path(source)
     if not path.is_file():
         raise ValueError(f"there is no file {label}; data must name a CSV file or a checkpoint")
     if not storage.decode(path.read_bytes()).lstrip().startswith("{"):
-        return label, read_csv(source, required, optional), None
+        return label, partial(read_csv, source)
     if (frame := read_checkpoint(source)).empty:
         raise ValueError(f"the checkpoint {label} holds no values yet; give other data, or none")
-    seed = journal.read(source).entries[0]["seed"]
-    return label, read_frame(frame, label, required, optional), seed
+    return label, partial(read_frame, frame, label)
 
 
-def _coordinates(sheet: Sheet, name: str) -> list[float]:
-    def finite(cell: Cell) -> float:
-        if not math.isfinite(number := sheet.number(cell)):
-            raise ValueError("is not a finite number; fill it in, or remove the row")
-        return number
+def _find_variables(
+    label: str, read: Reader, problem: Problem
+) -> tuple[Sheet, dict[str, Parameter]]:
+    """The table, with the variables under their names or, failing that, under `x[0]` and so on."""
+    outputs, surplus = columns.output_names(problem), f"x[{problem.dim}]"
+    named = columns.named_variables(problem, outputs + OPTIONAL)
+    numbered = columns.numbered_variables(problem)
 
-    return sheet.convert(name, finite)
+    def with_columns(variables: dict[str, Parameter]) -> tuple[Sheet, dict[str, Parameter]]:
+        keys = set(map(columns.column_key, variables))
+        optional = [name for name in OPTIONAL if name not in keys]
+        sheet = read([*variables, *outputs], optional + [surplus] * (variables == numbered))
+        if surplus in sheet.columns:
+            raise ValueError(
+                f"{label} has a column {surplus}, but the problem's last variable is "
+                f"x[{problem.dim - 1}]; give data of this problem, or remove the column"
+            )
+        return sheet, variables
+
+    try:
+        return with_columns(named)
+    except ValueError:
+        # A run that had no space, or was given only its bounds, knows no names.
+        with suppress(ValueError):
+            return with_columns(numbered)
+        raise
+
+
+def _relevant(problem: Problem, x: Tensor) -> Tensor:
+    """Which points `[p]` keep the fixed variables, and take no name that the bounds rule out."""
+    fixed = problem.lower == problem.upper
+    relevant = x[:, fixed].isclose(problem.lower[fixed], rtol=columns.ROUNDING, atol=0).all(dim=1)
+    for name, choice in (problem.space.choices if problem.space else {}).items():
+        if not choice.ordered:
+            i = problem.names.index(name)
+            relevant &= (problem.lower[i] <= x[:, i]) & (x[:, i] <= problem.upper[i])
+    return relevant
 
 
 def _is_high(cell: Cell) -> bool:

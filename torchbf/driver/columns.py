@@ -1,0 +1,108 @@
+"""A problem's variables and outputs as columns of a table, with the values that the user knows."""
+
+import math
+import re
+from collections.abc import Callable
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..definition.parameters import Choice, Index, Parameter, Range
+from ..definition.problem import Problem
+from ..definition.space import kinds
+from ..results.params import column_name
+from ..results.tables import Cell, Sheet
+from ..simulation.outputs import constraint_names
+
+# A number may have been through float32, or been saved with six digits.
+ROUNDING = 1e-5
+
+
+def column_key(name: str) -> str:
+    """Equal for names that a header does not tell apart, as case and punctuation do not count."""
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def output_names(problem: Problem) -> list[str]:
+    """The columns of the objective and of each constraint."""
+    return ["value", *constraint_names(problem.constraints)]
+
+
+def read_outputs(sheet: Sheet, problem: Problem) -> Tensor:
+    """`[p]`, or `[p, 1 + k]` with constraints. A row with any failure is NaN throughout."""
+    columns = [sheet.numbers(name) for name in output_names(problem)]
+    values = torch.tensor(columns, dtype=torch.float64).T
+    values = values.where(values.isfinite().all(dim=1, keepdim=True), math.nan)
+    return values if problem.constraints else values[:, 0]
+
+
+def named_variables(problem: Problem, others: list[str]) -> dict[str, Parameter]:
+    """The columns that hold the values of `problem.params`, in a table with those `others`."""
+    if problem.space is None:
+        return numbered_variables(problem)
+    names = [column_name(name, others) for name in problem.names]
+    return dict(zip(names, kinds(problem.space), strict=True))
+
+
+def numbered_variables(problem: Problem) -> dict[str, Parameter]:
+    """The columns that hold `x` as a simulator is given it."""
+    whole = [False] * problem.dim if problem.integer is None else problem.integer.tolist()
+    return {f"x[{i}]": Range(-math.inf, math.inf, whole=each) for i, each in enumerate(whole)}
+
+
+def read_points(sheet: Sheet, variables: dict[str, Parameter]) -> Tensor:
+    """Each row's `x`, `[p, d]`, which may lie outside the ranges."""
+    columns = [sheet.convert(name, _reader(sheet, kind)) for name, kind in variables.items()]
+    return torch.tensor(columns, dtype=torch.float64).T
+
+
+def point_cells(problem: Problem, x: Tensor) -> list[str]:
+    """The text in each named column for a point `[d]`."""
+    choices = {} if problem.space is None else problem.space.choices
+    return [
+        choices[name].labels[int(held)] if name in choices else str(value)
+        for (name, value), held in zip(problem.params(x).items(), x.tolist(), strict=True)
+    ]
+
+
+def _reader(sheet: Sheet, kind: Parameter) -> Callable[[Cell], float]:
+    if isinstance(kind, Index):
+        return lambda cell: _index(sheet, kind.choice, cell)
+    return lambda cell: _held(kind, sheet.number(cell))
+
+
+def _held(kind: Range, number: float) -> float:
+    if not math.isfinite(number):
+        raise ValueError("is not a finite number; fill it in, or remove the row")
+    if kind.log and number <= 0:
+        raise ValueError("must be above 0 on a log scale; give the value itself, not its logarithm")
+    if kind.whole and abs(number - round(number)) > ROUNDING:
+        raise ValueError(
+            "is not a whole number; give the one that was simulated, or remove the row"
+        )
+    return kind.held(round(number) if kind.whole else number)
+
+
+def _index(sheet: Sheet, choice: Choice, cell: Cell) -> int:
+    """Which value a cell names: by its text in any case, or by its number in any notation."""
+    # A table has an empty cell for None, and a DataFrame may hold the objects themselves.
+    texts = ["" if value is None else str(value) for value in choice.values]
+    for names in (list(choice.labels), texts):
+        if (name := checks.match_name(cell, names)) is not None:
+            return names.index(name)
+    try:
+        number = sheet.number(cell)
+    except ValueError:
+        if choice.ordered:
+            raise
+        number = math.nan
+    close = {
+        i: abs(float(value) - number)
+        for i, value in enumerate(choice.values)
+        if isinstance(value, Real) and math.isclose(value, number, rel_tol=ROUNDING)
+    }
+    if not close:
+        raise ValueError(f"is none of {', '.join(choice.labels)}; correct it, or remove the row")
+    return min(close, key=close.__getitem__)
