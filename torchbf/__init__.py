@@ -1,7 +1,7 @@
 """Minimise the mean output of a noisy, expensive simulator, helped by a cheaper one."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import checks
 from .analysis.diagnosis import Diagnosis, check
@@ -14,17 +14,23 @@ from .definition.space import Space
 from .driver.checkpoint import read_checkpoint
 from .driver.minimize import SimulatorError, minimize
 from .driver.optimizer import Optimizer
+from .integrations.scipy import scipy_method
 from .results.result import Record, Result, Status
 from .simulation.cluster import Cluster
 from .simulation.oracles import Request
 from .simulation.rowwise import rowwise
+from .simulation.weights import Weights
 from .solvers.astro.bfdf import AstroBFDF
 from .solvers.astro.df import AstroDF
 from .solvers.interface import Asking, Query, Solver, Stop, Task
 from .solvers.plus.method import AstroBFDFPlus
 
+if TYPE_CHECKING:
+    from .integrations.optuna import OptunaSampler as OptunaSampler
+
 __version__ = "0.1.0"
 
+# Without `OptunaSampler`, so that `from torchbf import *` works where Optuna is not installed.
 __all__ = [
     "Asking",
     "AstroBFDF",
@@ -49,6 +55,7 @@ __all__ = [
     "Stop",
     "Task",
     "Verdict",
+    "Weights",
     "check",
     "checks",
     "compare",
@@ -57,10 +64,13 @@ __all__ = [
     "minimize",
     "read_checkpoint",
     "rowwise",
+    "scipy_method",
 ]
 
 
 def __getattr__(name: str) -> Any:
     if name in ("baselines", "problems"):
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "OptunaSampler":
+        return importlib.import_module(f"{__name__}.integrations.optuna").OptunaSampler
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
