@@ -1,0 +1,1 @@
+"""The default method behind other libraries' own calls."""

@@ -1,0 +1,152 @@
+"""An Optuna study's parameters as a `Space`."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
+from optuna.trial import FrozenTrial, TrialState
+
+from ..definition.parameters import Choice
+from ..definition.problem import Problem
+from ..definition.space import Space
+
+Distributions: TypeAlias = dict[str, BaseDistribution]
+
+# A parameter that none of so many trials has used is taken to have left the objective.
+RECENT = 50
+# A range counts once so many uses in a row agree. One set by another parameter seldom does.
+AGREEING = 3
+
+
+def search_space(complete: Sequence[FrozenTrial]) -> Distributions:
+    """The parameters that the latest of the `complete` trials use, each with its present range.
+
+    Optuna's intersection of all trials would for ever leave out a parameter that is conditional,
+    was added later, or had its range changed.
+    """
+    uses = defaultdict(list)
+    for trial in complete[-RECENT:]:
+        for name, distribution in trial.distributions.items():
+            uses[name].append(distribution)
+    return {
+        name: used[-1]
+        for name, used in sorted(uses.items())
+        if all(each == used[-1] for each in used[-AGREEING:]) and not used[-1].single()
+    }
+
+
+class StudySpace:
+    """Translates between Optuna's parameters and torchbf's."""
+
+    def __init__(self, distributions: Distributions) -> None:
+        self.distributions = distributions
+        # Numbered, since a parameter may be called `value`, like a column of the data.
+        self._axes = {
+            f"x{i}": (name, _axis(distributions[name])) for i, name in enumerate(distributions)
+        }
+        self._space = Space(**{key: axis.range for key, (_, axis) in self._axes.items()})
+
+    def problem(self, start: Mapping[str, Any], maximize: bool, constraints: int) -> Problem:
+        """The search from the parameters `start`, or from as near to them as the ranges allow."""
+        return Problem(
+            space=self._space,
+            x0=self._encode(start),
+            scale=[axis.width / 5 for _, axis in self._axes.values()],
+            constraints=constraints,
+            crn=False,
+            maximize=maximize,
+        )
+
+    def columns(self, trials: Sequence[FrozenTrial], problem: Problem) -> dict[str, list[Any]]:
+        """The trials' points as columns of data. A parameter that one did not use is as in `x0`."""
+        start = problem.params(problem.x0)
+        rows = [start | self._encode(trial.params) for trial in trials]
+        return {key: [row[key] for row in rows] for key in self._axes}
+
+    def params(self, x: Any) -> dict[str, Any]:
+        """Optuna's parameters at a point `[d]`."""
+        values = self._space.decode(x)
+        return {name: axis.decode(values[key]) for key, (name, axis) in self._axes.items()}
+
+    def holds(self, trial: FrozenTrial) -> bool:
+        """Whether the trial lies within the present ranges."""
+        used = [
+            (axis, trial.params[name]) for name, axis in self._axes.values() if name in trial.params
+        ]
+        # A trial that crashed before it took any parameter says nothing about them.
+        about_them = bool(used) or trial.state is TrialState.COMPLETE
+        return about_them and all(axis.holds(value) for axis, value in used)
+
+    def ran_at(self, trial: FrozenTrial, params: Mapping[str, Any]) -> bool:
+        """Whether the trial took these `params`, as far as it used them."""
+        return all(
+            each.to_internal_repr(trial.params[name]) == each.to_internal_repr(params[name])
+            for name, each in self.distributions.items()
+            if name in trial.params
+        )
+
+    def _encode(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        axes = self._axes.items()
+        return {key: axis.encode(params[name]) for key, (name, axis) in axes if name in params}
+
+
+class _Numbers:
+    """A range of floats or integers. Those on a grid are counted in steps from its low end."""
+
+    def __init__(self, distribution: FloatDistribution | IntDistribution) -> None:
+        self._low, self._high = low, high = distribution.low, distribution.high
+        self._whole = distribution.step is not None
+        # On a log scale Optuna allows no step but that of 1 between integers.
+        self._step = None if distribution.log else distribution.step
+        flags = ["int"] * self._whole + ["log"] * distribution.log
+        self.range = (self.encode(low), self.encode(high), *flags)
+        self.width = math.log(high / low) if distribution.log else self.range[1] - self.range[0]
+
+    def holds(self, value: float) -> bool:
+        return self._low <= value <= self._high
+
+    def encode(self, value: float) -> Any:
+        value = min(max(value, self._low), self._high)
+        if self._step is not None:
+            value = (value - self._low) / self._step
+        return round(value) if self._whole else value
+
+    def decode(self, value: float) -> float:
+        return value if self._step is None else min(self._low + value * self._step, self._high)
+
+
+class _Categories:
+    """Numbers go by their rank and other categories by a label, as they may repeat or be NaN."""
+
+    def __init__(self, distribution: CategoricalDistribution) -> None:
+        self._distribution = distribution
+        choices: Sequence[Any] = distribution.choices
+        order = list(range(len(choices)))
+        self._keys: list[Any] = [f"c{i}" for i in order]
+        if all(type(each) in (int, float) and not math.isnan(each) for each in choices):
+            order.sort(key=choices.__getitem__)
+            self._keys = [order.index(i) for i in range(len(order))]
+        self.range, self.width = Choice(*self._keys), len(choices) - 1
+
+    def holds(self, value: Any) -> bool:
+        return True  # Optuna refuses to change a parameter's categories.
+
+    def encode(self, value: Any) -> Any:
+        return self._keys[int(self._distribution.to_internal_repr(value))]
+
+    def decode(self, key: Any) -> Any:
+        return self._distribution.choices[self._keys.index(key)]
+
+
+def _axis(distribution: BaseDistribution) -> _Numbers | _Categories:
+    if isinstance(distribution, CategoricalDistribution):
+        return _Categories(distribution)
+    assert isinstance(distribution, FloatDistribution | IntDistribution)
+    return _Numbers(distribution)

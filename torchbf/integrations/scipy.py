@@ -1,0 +1,181 @@
+"""The default method as a custom `method` of `scipy.optimize.minimize`."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from .. import checks
+from ..definition.problem import Problem, Vector
+from ..driver.optimizer import Optimizer
+from ..results.result import Record, Result, Status
+from ..simulation.outputs import as_values
+from .scipy_constraints import Array, Inequalities, read_bounds, read_constraints
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+# As for SciPy's Nelder-Mead.
+CALLS_PER_VARIABLE = 200
+# SciPy's own methods give 99 for a callback that stops them.
+FINISHED, ALL_FAILED, INFEASIBLE, MAXITER, STOPPED = 0, 1, 2, 3, 99
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Vector,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., object] | None = None,
+    tol: float | None = None,
+    maxfev: float | None = None,
+    maxiter: int | None = None,
+    seed: int | None = None,
+    scale: Vector | None = None,
+    disp: bool = False,
+    **others: Any,
+) -> "OptimizeResult":
+    """Minimise the mean of a noisy `fun`, as `scipy.optimize.minimize(..., method=scipy_method)`.
+
+    The arguments from `maxfev` on go in SciPy's `options`. Derivatives are ignored, and any other
+    option gives an `OptimizeWarning`.
+
+    Args:
+        fun: `fun(x, *args)` is one replication at the array `x` `[d]`. NaN means that it failed.
+        x0: The start. It is moved inside the bounds.
+        bounds: A `Bounds`, or a `(min, max)` for each variable, with None for no bound.
+        constraints: Inequalities, in any of SciPy's forms. They are called with each replication,
+            and their means must hold at the answer. Those with `keep_feasible` must be cheap, free
+            of noise and true at `x0`, and hold wherever `fun` is called.
+        callback: `callback(intermediate_result)` or `callback(xk)`, after each iteration. It may
+            raise `StopIteration`.
+        tol: End once the gain still to be had is below this, in the units of `fun`.
+        maxfev: The most calls of `fun`, those of the validation included; by default 200 d.
+        maxiter: The most iterations. A run that this ends has no validation, and is no success.
+        seed: Fixes the method's random choices, but not the noise of `fun`.
+        scale: Each variable's typical step, as for `Problem`.
+        disp: Whether to print the result.
+
+    Returns:
+        `x`, `fun`, `stderr`, `nfev`, `nit`, `message`, `success`, `status`, and torchbf's own
+        `Result` as `result`. Spending `maxfev` is the usual end of a noisy run, and a success.
+    """
+    _warn_of_unknown(others)
+    start = checks.vector("x0", x0).numpy()
+    lower, upper = read_bounds(bounds, len(start))
+    start = start.clip(lower, upper)
+    budget = CALLS_PER_VARIABLE * len(start) if maxfev is None else maxfev
+    budget = checks.at_least("maxfev", budget, 1)
+    iterations = _Iterations(callback, maxiter)
+    simulated, known = read_constraints(constraints, start)
+    problem = Problem(
+        x0=start,
+        lower=lower,
+        upper=upper,
+        scale=scale,
+        crn=False,
+        constraints=simulated.count,
+        known_constraints=known.of_rows if known.count else None,
+    )
+    try:
+        optimizer = Optimizer(problem, budget, seed=seed, tolerance=tol, callback=iterations.note)
+    except ValueError as error:
+        error.add_note("To SciPy, the budget is options['maxfev'] and the tolerance is tol.")
+        raise
+    while not optimizer.done:
+        points = optimizer.ask().x.numpy()
+        optimizer.tell(torch.stack([_replicate(fun, x, args, simulated) for x in points]))
+    if disp:
+        print(optimizer.result())
+    return _as_scipy(optimizer.result(), iterations.stopped)
+
+
+class _Iterations:
+    """Counts the iterations, and shows each to a callback in the form that it asks for.
+
+    Attributes:
+        stopped: Whether the callback has raised `StopIteration`.
+    """
+
+    def __init__(self, callback: Callable[..., object] | None, most: int | None) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, not {callback!r}")
+        self._callback, self._count, self.stopped = callback, 0, False
+        self._most = math.inf if most is None else checks.at_least("maxiter", most, 1)
+
+    def note(self, record: Record) -> bool:
+        """Whether the run is to end with `record`. As in SciPy, a returned True does not end it."""
+        from scipy.optimize import OptimizeResult
+
+        self._count += 1
+        x = record.x.numpy().copy()
+        try:
+            if self._callback is not None and _takes_result(self._callback):
+                state = {"stderr": record.stderr, "nit": self._count, "nfev": round(record.cost)}
+                self._callback(intermediate_result=OptimizeResult(x=x, fun=record.fun, **state))
+            elif self._callback is not None:
+                self._callback(x)
+        except StopIteration:
+            self.stopped = True
+        return self.stopped or self._count >= self._most
+
+
+def _takes_result(callback: Callable[..., object]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        return False
+
+
+def _warn_of_unknown(options: dict[str, Any]) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    # A later SciPy may pass arguments of its own, which are None unless the user gave them.
+    given = {name for name, value in options.items() if value is not None}
+    if unknown := ", ".join(sorted(given - {"jac", "hess", "hessp"})):
+        known = "maxfev, maxiter, tol, seed, scale and disp"
+        message = f"Unknown solver options: {unknown}. torchbf takes {known}."
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+
+
+def _replicate(
+    fun: Callable[..., Any], x: Array, args: tuple[Any, ...], constraints: Inequalities
+) -> torch.Tensor:
+    """The objective at `x`, followed by the constraints if there are any."""
+    output = fun(x.copy(), *args)
+    try:
+        value = as_values(output).reshape(())
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"fun must return one number, not {output!r}") from error
+    return torch.from_numpy(np.r_[float(value), constraints.at(x)]) if constraints.count else value
+
+
+def _as_scipy(result: Result, stopped: bool) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    status, message = FINISHED, result.message
+    if stopped:
+        status, message = STOPPED, "`callback` raised `StopIteration`."
+    elif result.status is Status.FAILED:
+        status = ALL_FAILED
+    elif result.feasible is False:
+        status = INFEASIBLE
+    elif result.status is Status.STOPPED:
+        status, message = MAXITER, "maxiter was reached before the answer could be validated"
+    return OptimizeResult(
+        x=result.x.numpy().copy(),
+        fun=result.fun,
+        stderr=result.stderr,
+        nfev=result.n_high,
+        nit=result.nit,
+        success=status == FINISHED,
+        status=status,
+        message=message,
+        result=result,
+    )

@@ -1,0 +1,117 @@
+"""SciPy's several forms of bounds and constraints, which a custom method receives as given."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+Array: TypeAlias = npt.NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`lower <= function(x) <= upper`, each `[n]`. An infinite limit is none."""
+
+    function: Callable[[Array], Any]
+    lower: Array
+    upper: Array
+
+    @property
+    def count(self) -> int:
+        return int(np.isfinite([self.lower, self.upper]).sum())
+
+    def excess(self, x: Array) -> Array:
+        """How far each finite limit is overstepped at `x`."""
+        values = np.ravel(self.function(x.copy()))
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        return np.concatenate(
+            [self.lower[below] - values[below], values[above] - self.upper[above]]
+        )
+
+
+class Inequalities:
+    """Several constraints as one function, whose `count` values must be 0 or less."""
+
+    def __init__(self, limits: list[Limits]) -> None:
+        self._limits = [each for each in limits if each.count]
+        self.count = sum(each.count for each in limits)
+
+    def at(self, x: Array) -> Array:
+        """From `[d]` to `[count]`."""
+        return np.concatenate([each.excess(x) for each in self._limits])
+
+    def of_rows(self, x: Tensor) -> Tensor:
+        """From `[m, d]` to `[m, count]`."""
+        values = np.array([self.at(point) for point in x.numpy()])
+        return torch.from_numpy(values.reshape(len(x), self.count))
+
+
+def read_bounds(bounds: Any, dim: int) -> tuple[Array, Array]:
+    """The lower and the upper bounds, each `[dim]`."""
+    from scipy.optimize import Bounds
+
+    try:
+        if isinstance(bounds, Bounds):
+            lower, upper = list(bounds.lb), list(bounds.ub)
+        else:
+            lower, upper = map(
+                list, zip(*[(None, None)] if bounds is None else bounds, strict=True)
+            )
+        return _side(lower, -math.inf, dim), _side(upper, math.inf, dim)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a Bounds or a (min, max) for each of the {dim} variables, "
+            f"not {bounds!r}"
+        ) from error
+
+
+def read_constraints(constraints: Any, x0: Array) -> tuple[Inequalities, Inequalities]:
+    """Those that must hold at the answer, and those that must hold throughout.
+
+    Each function is called once at `x0`, to learn how many values it has.
+    """
+    from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+    if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
+        constraints = [constraints]
+    simulated, known = [], []
+    for constraint in () if constraints is None else constraints:
+        function, *terms = _as_range(constraint)
+        size = np.size(function(x0.copy()))
+        lower, upper, kept = (np.broadcast_to(each, size) for each in terms)
+        if (lower >= upper).any():
+            raise ValueError(
+                "torchbf takes no equality constraints, and lb must be below ub; solve an "
+                "equality for one of the variables, or allow a range"
+            )
+        for chosen, group in ((kept, known), (~kept, simulated)):
+            limits = np.where(chosen, lower, -math.inf), np.where(chosen, upper, math.inf)
+            group.append(Limits(function, *limits))
+    return Inequalities(simulated), Inequalities(known)
+
+
+def _side(limits: list[Any], missing: float, dim: int) -> Array:
+    numbers = [missing if each is None else np.asarray(each).item() for each in limits]
+    return np.broadcast_to(np.array(numbers, dtype=np.float64), dim)
+
+
+def _as_range(constraint: Any) -> tuple[Callable[[Array], Any], Any, Any, Any]:
+    """A constraint's function, its two limits, and its `keep_feasible`."""
+    from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+    if isinstance(constraint, LinearConstraint | NonlinearConstraint):
+        function = constraint.A.dot if isinstance(constraint, LinearConstraint) else constraint.fun
+        return function, constraint.lb, constraint.ub, np.asarray(constraint.keep_feasible, bool)
+    match constraint:
+        case {"type": str(kind), "fun": fun} if kind.lower() in ("eq", "ineq") and callable(fun):
+            args, upper = constraint.get("args", ()), 0.0 if kind.lower() == "eq" else math.inf
+            return lambda x: fun(x, *args), 0.0, upper, False
+    raise TypeError(
+        "a constraint must be a LinearConstraint, a NonlinearConstraint or "
+        f"{{'type': 'ineq', 'fun': function}}, not {constraint!r}"
+    )
