@@ -64,7 +64,7 @@ def rosen_suzuki(crn: bool = True) -> Benchmark:
         )
 
     box = {"x0": [0] * 4, "lower": -3, "upper": 3}
-    return _noisy(means, [4, 1, 1, 1], rough=True, x_best=[0, 1, 2, -1], crn=crn, **box)
+    return _noisy(means, [4, 1, 1, 1], low_cost=0.1, x_best=[0, 1, 2, -1], crn=crn, **box)
 
 
 def cantilever(crn: bool = False) -> Benchmark:
@@ -90,7 +90,7 @@ def himmelblau(crn: bool = True) -> Benchmark:
 
     box = {"x0": [90, 39, 36, 36, 36], "lower": [78, 33, 27, 27, 27], "upper": [102] + [45] * 4}
     noise = [300] + [0.5] * 6
-    return _noisy(means, noise, rough=True, x_best=BEST["himmelblau"], crn=crn, **box)
+    return _noisy(means, noise, low_cost=0.1, x_best=BEST["himmelblau"], crn=crn, **box)
 
 
 def hartmann(crn: bool = False) -> Benchmark:
@@ -180,14 +180,13 @@ def _noisy(
     means: Outputs,
     noise: Sequence[float],
     x_best: Sequence[float],
-    rough: bool = False,
     **arguments: Any,
 ) -> Benchmark:
     """Add Gaussian `noise` to each output, independently of the others.
 
     The noise turns with the point, so that common random numbers cancel it between near points
-    alone. If `rough`, a low fidelity shrinks the point by a tenth of its way to the start, and its
-    noise is correlated 0.8 with the high one's.
+    alone. With a `low_cost`, a low fidelity moves the point a tenth of its way to the start, and
+    its noise is correlated 0.8 with the high one's.
     """
     x0, lower, upper = (arguments[name] for name in ("x0", "lower", "upper"))
 
@@ -203,8 +202,8 @@ def _noisy(
         shrunk = torch.lerp(x, x.new_tensor(x0), 0.1)
         return torch.stack([*means(shrunk)], dim=1) + errors(x, 0.8 * z[:, 0] + 0.6 * z[:, 1])
 
-    if rough:
-        arguments |= {"low": low, "low_cost": 0.1}
+    if "low_cost" in arguments:
+        arguments["low"] = low
     return _benchmark(high, means, x_best, sample=normals(2, len(noise), 2 * len(x0)), **arguments)
 
 

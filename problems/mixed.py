@@ -6,7 +6,6 @@ The models and their figures are ours. Each takes its parameters by name, as ten
 import math
 from collections.abc import Callable
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -18,7 +17,12 @@ from .noises import density, normals
 
 REPLICATIONS = 100
 
-Values = SimpleNamespace
+
+class Values(dict[str, Tensor]):
+    """The parameters `[m]`, as attributes."""
+
+    def __getattr__(self, name: str) -> Tensor:
+        return self[name]
 
 
 def pipeline(crn: bool = False) -> Benchmark:
@@ -125,7 +129,11 @@ def staffing(crn: bool = True) -> Benchmark:
         return (price * served - 50 * staff).sum(dim=1)
 
     start = dict.fromkeys(ranges, 10)
-    low = {"low": partial(simulate, days=1), "low_cost": 0.1, "sample": normals(10, 3)}
+    low: dict[str, Any] = {
+        "low": partial(simulate, days=1),
+        "low_cost": 0.1,
+        "sample": normals(10, 3),
+    }
     return _benchmark("staffing", ranges, start, profit, simulate, maximize=True, crn=crn, **low)
 
 
@@ -152,7 +160,7 @@ def training(crn: bool = False) -> Benchmark:
         batching = 0.01 * (p.batch / 96).log().square()
         return 0.2 + floor + untrained + 1.5 / size.sqrt() + overfit + fading * p.layers + batching
 
-    start = {"rate": 1e-2, "dropout": 0.1, "batch": 32, "width": 64, "layers": 2}
+    start: dict[str, Any] = {"rate": 1e-2, "dropout": 0.1, "batch": 32, "width": 64, "layers": 2}
     start |= {"optimizer": "sgd", "activation": "tanh"}
     return _noisy("training", ranges, start, loss, share=0.05, crn=crn)
 
@@ -227,17 +235,22 @@ def redundancy(crn: bool = True) -> Benchmark:
 
     def cost(p: Values) -> Tensor:
         outlay, risk = design(p)
-        return outlay + 150 * (1 - (1 - risk).prod(dim=1))
+        works: Tensor = (1 - risk).prod(dim=1)
+        return outlay + 150 * (1 - works)
 
     first = {"parts": 1, "make": "a", "upkeep": 0.5}
     start = {name: first[name[:-1]] for name in ranges}
-    low = {"low": partial(simulate, missions=5), "low_cost": 0.1, "sample": normals(50, 4)}
+    low: dict[str, Any] = {
+        "low": partial(simulate, missions=5),
+        "low_cost": 0.1,
+        "sample": normals(50, 4),
+    }
     return _benchmark("redundancy", ranges, start, cost, simulate, crn=crn, **low)
 
 
 def _columns(p: Values, stem: str) -> Tensor:
     """The numbered parameters with this stem, `[m, k]`."""
-    return torch.stack([value for name, value in vars(p).items() if name[:-1] == stem], dim=1)
+    return torch.stack([value for name, value in p.items() if name[:-1] == stem], dim=1)
 
 
 def _look_up(choice: Tensor, *rows: list[float]) -> tuple[Tensor, ...]:
@@ -284,7 +297,7 @@ def _benchmark(
         """Numbers by name. A choice among words is its index."""
         decoded = zip(space.decode(x).items(), x.unbind(dim=1), strict=True)
         return Values(
-            **{
+            {
                 key: value.to(x.dtype) if isinstance(value, Tensor) else column.long()
                 for (key, value), column in decoded
             }
