@@ -235,8 +235,7 @@ def redundancy(crn: bool = True) -> Benchmark:
 
     def cost(p: Values) -> Tensor:
         outlay, risk = design(p)
-        works: Tensor = (1 - risk).prod(dim=1)
-        return outlay + 150 * (1 - works)
+        return outlay + 150 - 150 * torch.prod(1 - risk, dim=1)
 
     first = {"parts": 1, "make": "a", "upkeep": 0.5}
     start = {name: first[name[:-1]] for name in ranges}
