@@ -1,26 +1,24 @@
 """Choosing the batch that best settles, for its cost, which nearby points beat the centre."""
 
 import math
-from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from ..interface import Task
-from .hazard import Hazard
-from .model import Model
+from .domain import Domain, distinct
 from .observations import Observations
-from .orders import Order
-from .region import Region, limits, mirrored, random_directions
+from .orders import PICKED_POINTS, Order
+from .region import Region, mirrored, random_directions
+from .surrogate import Surrogate
 
 # The candidates' local distances from the centre. Points at the last two are too close to be
 # worth simulating; they stand for the fine position of the optimum.
 SHELLS, SIMULATED_SHELLS = (2.0, 1.2, 0.7, 0.4, 0.15, 0.05), 4
-# Orders are compared on so many points, and so many of a batch's points are picked one by one.
-TRIAL_POINTS, PICKED_POINTS = 10, 24
+# Orders are compared on so many points.
+TRIAL_POINTS = 10
 # Points are tried up to these log-odds of failure beyond the limit for an answer.
-DARING = 3.0
+HAZARD_ALLOWANCE = 3.0
 
 
 class Candidates:
@@ -28,11 +26,13 @@ class Candidates:
 
     Attributes:
         points: `[p, k]`, of which the first `pool` may be simulated.
-        stakes: What a fall in the variance of each one's difference from the centre is worth.
+        weights: What a fall in the variance of each one's difference from the centre is worth.
     """
 
-    def __init__(self, task: Task, model: Model, hazard: Hazard, region: Region) -> None:
+    def __init__(self, surrogate: Surrogate, region: Region) -> None:
+        task, model = surrogate.task, surrogate.model
         self._task, self._model, self._region = task, model, region
+        self._domain = Domain(task, region)
         each = min(max(task.dim, 4), 10)
         distances = region.centre.new_tensor(SHELLS).repeat_interleave(each)
         distances *= torch.empty_like(distances).uniform_(-0.3, 0.3, generator=task.generator).exp()
@@ -42,16 +42,16 @@ class Candidates:
         self.local = region.local(self.points[: self.pool])
         self._fitted = model.means(self.points[: self.pool])
 
-        excess = hazard.excess(self.points)
-        self._safe = excess <= excess[0].clamp(min=0)
-        # The box can fold several candidates onto one point.
+        violation, hazard = surrogate.violation(self.points), surrogate.hazard.excess(self.points)
+        self._safe = violation <= violation[0]
+        # The box and the grid can fold several candidates onto one point.
         repeats = (torch.cdist(self.local, self.local) < 1e-5).tril(-1).any(dim=1)
-        self._allowed = ~repeats & (excess <= excess[0].clamp(min=DARING))[: self.pool]
+        self._allowed = ~repeats & (hazard <= hazard[0].clamp(min=HAZARD_ALLOWANCE))[: self.pool]
         # The normal density at each point's lag, so that close calls count most.
         self._lags = (posterior.mean - posterior.mean[0]) / posterior.std.clamp(min=1e-12)
         logs = -self._lags.clamp(0, 1e6).square() / 2
         logs = logs.where(self._safe & (posterior.std > 1e-12), -1e300)
-        self.stakes = (logs - logs.max()).exp()
+        self.weights = (logs - logs.max()).exp()
 
     def expected_gain(self) -> float:
         """The largest expected improvement on the centre, in the user's units."""
@@ -64,13 +64,14 @@ class Candidates:
         """Of the difference between the centre and a point that may be simulated."""
         return max(float(self.posterior.std[1 : self.pool].median()) ** 2, 1e-300)
 
-    def best_order(self, orders: Sequence[Order], prices: Sequence[float]) -> Order:
+    def best_order(self, offers: dict[Order, float]) -> Order:
         """The one that removes the most variance for the price of its replications."""
+        orders, prices = list(offers), offers.values()
         if len(orders) == 1:
             return orders[0]
         pairs = 1 + 2 * torch.randperm(self.pool // 2, generator=self._task.generator)
         shuffled = torch.cat([pairs[:1] * 0, torch.stack([pairs, pairs + 1], dim=1).flatten()])
-        trials = [shuffled[self._allowed[shuffled]][: min(o.count, TRIAL_POINTS)] for o in orders]
+        trials = [shuffled[self._allowed[shuffled]][: min(o.points, TRIAL_POINTS)] for o in orders]
         plans = [self._plan(order, trial) for order, trial in zip(orders, trials, strict=True)]
         own, cross = self._foresee(Observations.joined(*plans))
         own.diagonal().mul_(1 + 1e-9).add_(1e-12)
@@ -93,12 +94,12 @@ class Candidates:
         everywhere = self._plan(
             order._replace(source=source, group=self.pool), torch.arange(self.pool)
         )
-        count = min(order.count, PICKED_POINTS)
+        count = min(order.points, PICKED_POINTS)
         return most_informative(*self._foresee(everywhere), allowed, count, with_centre)
 
     def batch(self, order: Order, picked: Tensor) -> Observations:
         """The rows at the `picked` points, and at others as far out if the order is for more."""
-        missing = order.count - PICKED_POINTS
+        missing = order.points - PICKED_POINTS
         distances = self.local[picked[picked > 0]].norm(dim=1)
         if missing <= 0 or not len(distances):
             return self._plan(order, picked)
@@ -110,19 +111,14 @@ class Candidates:
     def _around(self, distances: Tensor, with_centre: bool) -> Tensor:
         task, region = self._task, self._region
         steps = random_directions(len(distances), task.dim, task.generator) * distances[:, None]
-        return region.points(mirrored(steps)[not with_centre :]).clamp(*limits(task, region))
+        return self._domain.admit(region.points(mirrored(steps)[not with_centre :]))
 
     def _plan(self, order: Order, indices: Tensor) -> Observations:
         return order.plan(self.points[indices], self._fitted[:, indices])
 
     def _foresee(self, plan: Observations) -> tuple[Tensor, Tensor]:
         own, cross = self.posterior.foresee(plan)
-        return own, cross * self.stakes.sqrt()[:, None]
-
-
-def distinct(points: Tensor) -> Tensor:
-    """`points` `[p, k]` in their order, without repeats."""
-    return points[list({tuple(point): i for i, point in enumerate(points.tolist())}.values())]
+        return own, cross * self.weights.sqrt()[:, None]
 
 
 def most_informative(

@@ -36,18 +36,20 @@ class Hazard:
         safest = (features @ self._coefficients).min().sigmoid()
         self._limit = float((safest + TOLERANCE).clamp(max=1).logit())
 
+    @property
+    def matters(self) -> bool:
+        """Whether the chance depends on the position."""
+        return self._limit < math.inf
+
     def excess(self, points: Tensor) -> Tensor:
         """How far the log-odds of failure at `points` `[p, k]` are above what is allowed, `[p]`."""
-        if self._limit == math.inf:
-            return points.new_full((len(points),), -math.inf)
         return self._features(points) @ self._coefficients - self._limit
 
-    def least_growth(self, x: Tensor) -> float:
-        """A factor on the region that keeps the chance's rise in view, if `x` is at its limit."""
-        if self.excess(x[None]) < -1.5:
+    def least_width(self, x: Tensor) -> float:
+        """The local width that shows the chance's rise, if `x` is near its limit; else 0."""
+        if not self.matters or self.excess(x[None]) < -1.5:
             return 0.0
-        slope = float(self._coefficients[1 : 1 + len(x)].norm())
-        return min(1.2, math.sqrt(VISIBLE_SLOPE / max(slope, 1e-9)))
+        return VISIBLE_SLOPE / max(float(self._coefficients[1 : 1 + len(x)].norm()), 1e-9)
 
     def _features(self, points: Tensor) -> Tensor:
         steps = (points - self._region.centre) / self._region.widths

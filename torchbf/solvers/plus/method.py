@@ -24,7 +24,9 @@ class AstroBFDFPlus(Solver):
     """
 
     name: ClassVar[str] = "astro-bfdf-plus"
-    handles: ClassVar[frozenset[str]] = frozenset({"tolerance"})
+    handles: ClassVar[frozenset[str]] = frozenset(
+        {"constraints", "integer", "known_constraints", "tolerance"}
+    )
 
     initial_radius: float = 1.0
 
@@ -33,10 +35,10 @@ class AstroBFDFPlus(Solver):
 
     def solve(self, task: Task) -> Asking[Stop]:
         check_variables(task, self.name, MAX_VARIABLES)
-        sweeps = Sweeps(task)
+        search = Search(task)
+        sweeps = Sweeps(task, search.orders)
         x = yield from sweeps.find_scales()
-        search = Search(task, sweeps.inputs, sweeps.steps)
-        yield from search.begin(x, self.initial_radius)
+        yield from search.begin(x, sweeps.steps, self.initial_radius)
         while True:
             search.fit()
             search.move()

@@ -42,7 +42,12 @@ class Model:
     hyperparameters: Hyperparameters
 
     def __init__(
-        self, task: Task, data: Observations, region: Region, earlier: "Model | None" = None
+        self,
+        task: Task,
+        data: Observations,
+        region: Region,
+        earlier: "Model | None" = None,
+        indicator: bool = False,
     ) -> None:
         self.data, self.region = data, region
         self._kernels = Kernels(region, _expected_curvature(region, earlier), task.crn)
@@ -54,6 +59,8 @@ class Model:
         start, prior = self._starting_point(task.low_cost is not None, earlier)
 
         units, limits = self.units[data.fidelity], WILD * (1 + self._features.norms)
+        # The rare ones of an output that may be an indicator are its whole signal.
+        limits *= 10 if indicator else 1
         values = ((data.means - self._scales.levels[data.fidelity]) / units).clamp(-1e100, 1e100)
         self.wildness = (self._scales.excess / units / limits).clamp(-1e100, 1e100)
         extra = WILD_VARIANCE * limits**2 * (self.wildness.clamp(min=1) ** 2 - 1)
@@ -94,6 +101,10 @@ class Model:
         """Each fidelity's mean at `points` `[p, k]` in the user's units, `[2, p]`."""
         kernels = self._kernels.signal(self._features, self._kernels.features(points))
         return self._in_users_units(self._coefficients.flatten(1) @ kernels.flatten(0, 1))
+
+    def std_at(self, x: Tensor) -> float:
+        """The standard deviation of the high fidelity's mean at `x` `[k]`, in the user's units."""
+        return float(self.units[1] * self.posterior(x[None]).covariance.clamp(min=0).sqrt())
 
     def expansion(self, x: Tensor) -> Quadratic:
         """The local gradient and Hessian of the high fidelity's mean at `x` `[k]`."""

@@ -13,15 +13,15 @@ LARGEST = 1e290
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Sample means. Each field but `points` `[p, k]` has the shape `[p]`.
+    """Sample means at `points` `[p, k]`. The other fields have the shape `[p]`, but for `values`.
 
     Attributes:
         fidelity: 0 for low and 1 for high.
         first: The number of the mean's first replication.
         sizes: How many consecutive replications it has.
         fitted: The model's latest estimate of the mean output there; NaN before there is one.
-        means: Of the replications that worked; NaN if none did.
-        failed: The share of them that did not.
+        values: The objective and then each constraint, `[p, outputs]`; NaN if no replication worked.
+        failed: The share of the replications that failed.
     """
 
     points: Tensor
@@ -29,7 +29,7 @@ class Observations:
     first: Tensor
     sizes: Tensor
     fitted: Tensor
-    means: Tensor
+    values: Tensor
     failed: Tensor
 
     @classmethod
@@ -38,26 +38,24 @@ class Observations:
     ) -> "Observations":
         """Observations that have no values yet."""
         sizes, means, failed = (torch.full_like(fitted, each) for each in (size, torch.nan, 0))
-        return cls(
-            points, torch.full((len(points),), fidelity), first, sizes, fitted, means, failed
-        )
+        fidelities = torch.full((len(points),), fidelity)
+        return cls(points, fidelities, first, sizes, fitted, means[:, None], failed)
 
     @classmethod
     def earlier(cls, task: Task) -> "Observations":
         """The task's data, averaged over each run of consecutive inputs at one point."""
         if (data := task.data) is None or not len(data.points):
-            return cls.planned(task.x0[None][:0], 1, task.x0[:0], 1, task.x0[:0])
+            none = cls.planned(task.x0[None][:0], 1, task.x0[:0], 1, task.x0[:0])
+            return replace(none, values=task.x0.new_empty(0, 1 + task.constraints))
         same = (data.points[1:] == data.points[:-1]).all(dim=1) & (data.high[1:] == data.high[:-1])
         begins = torch.cat([same.new_ones(1), ~same | (data.inputs.diff() != 1)])
-        values = data.values.clamp(-LARGEST, LARGEST)
-        sizes, failures, totals = (
-            torch.bincount(begins.cumsum(0) - 1, each.double())
-            for each in (torch.ones_like(values), values.isnan(), values.nan_to_num())
-        )
+        values = data.values.view(len(begins), -1).clamp(-LARGEST, LARGEST)
+        columns = (torch.ones_like(values[:, 0]), values[:, 0].isnan(), *values.nan_to_num().T)
+        sizes, failures, *sums = (torch.bincount(begins.cumsum(0) - 1, c.double()) for c in columns)
         # Below zero, since the solver's own inputs are others.
         first = (data.inputs - data.inputs.max() - 1)[begins].double()
-        unknown, means = torch.full_like(sizes, torch.nan), totals / (sizes - failures)
-        fidelity = data.high[begins].long()
+        means = (torch.stack(sums) / (sizes - failures)).T
+        fidelity, unknown = data.high[begins].long(), torch.full_like(sizes, torch.nan)
         return cls(data.points[begins], fidelity, first, sizes, unknown, means, failures / sizes)
 
     @classmethod
@@ -65,15 +63,24 @@ class Observations:
         return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __len__(self) -> int:
-        return len(self.means)
+        return len(self.points)
 
     def __getitem__(self, rows: Tensor | slice) -> "Observations":
         return Observations(*(column[rows] for column in vars(self).values()))
 
+    @property
+    def means(self) -> Tensor:
+        """Of the first output, `[p]`."""
+        return self.values[:, 0]
+
+    def worked(self, fidelity: int) -> Tensor:
+        """Which are of that fidelity and have a value, `[p]`."""
+        return (self.fidelity == fidelity) & self.means.isfinite()
+
     def answered(self, values: Tensor) -> "Observations":
-        """With the `values` `[p, n]` of their replications."""
+        """With the `values` `[p, n, outputs]` of their replications."""
         means = values.clamp(-LARGEST, LARGEST).nanmean(dim=1)
-        return replace(self, means=means, failed=values.isnan().double().mean(dim=1))
+        return replace(self, values=means, failed=values[..., 0].isnan().double().mean(dim=1))
 
     def overlap(self, other: "Observations") -> Tensor:
         """The covariance `[p, q]` of two means of a unit noise that depends on the input alone."""

@@ -1,16 +1,15 @@
 """The trust region: the ellipsoid in which points are tried and the model measures distance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..interface import Task
-
-# A move stops this share of the way short of a bound, where many objectives have a pole, until
-# the bound is nearer than the second share of the region's width.
-SHORT_OF_BOUND, ON_BOUND = 0.1, 0.03
+# The longest step, in local coordinates.
+REACH = 1.25
+# A discrete variable is pinned when the region is at most this many of its spacings wide.
+PINNED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,15 +20,18 @@ class Region:
         centre: `[k]`.
         axes: `[k, k]`.
         inverse: Of `axes`.
+        pinned: The discrete variables along which it can narrow no more, `[k]`. Each of them is a
+            local coordinate of its own.
     """
 
     centre: Tensor
     axes: Tensor
     inverse: Tensor
+    pinned: Tensor
 
     @classmethod
     def upright(cls, centre: Tensor, widths: Tensor) -> "Region":
-        return cls(centre, widths.diag(), widths.reciprocal().diag())
+        return cls(centre, widths.diag(), widths.reciprocal().diag(), widths < 0)
 
     @classmethod
     def spanning(cls, centre: Tensor, points: Tensor, widest: Tensor) -> "Region":
@@ -42,12 +44,13 @@ class Region:
         widths = widths.where(widths > 1e-3 * widths.max(), 1.0)
         correlations = (0.9 * moments / widths.outer(widths)).fill_diagonal_(1)
         axes = torch.linalg.cholesky(correlations).T
-        return cls(centre, axes, axes.inverse()).scaled(widths.clamp(max=1) * widest)
+        return cls(centre, axes, axes.inverse(), widths < 0).scaled(widths.clamp(max=1) * widest)
 
     @cached_property
     def widths(self) -> Tensor:
         """How far it reaches along each variable, `[k]`."""
-        return self.axes.norm(dim=0)
+        widths: Tensor = self.axes.norm(dim=0)
+        return widths
 
     @property
     def radius(self) -> float:
@@ -62,30 +65,37 @@ class Region:
         """The inverse of `local`."""
         return self.centre + local @ self.axes
 
+    def within_reach(self, points: Tensor) -> Tensor:
+        """Draw the far ones of `points` `[p, k]` in towards the centre."""
+        distances: Tensor = self.local(points).norm(dim=1, keepdim=True)
+        return self.centre.lerp(points, REACH / distances.clamp(min=REACH))
+
     def scaled(self, factors: Tensor | float) -> "Region":
         """Scale by one factor, or by one for each variable."""
-        return Region(self.centre, self.axes * factors, (self.inverse.T / factors).T)
+        return replace(self, axes=self.axes * factors, inverse=(self.inverse.T / factors).T)
 
     def stretched(self, directions: Tensor, factors: Tensor) -> "Region":
         """Scale by `factors` `[p]` along the orthonormal local `directions` `[p, k]`."""
         axes = self.axes + directions.T * (factors - 1) @ (directions @ self.axes)
         inverse = self.inverse + self.inverse @ directions.T * (1 / factors - 1) @ directions
-        return Region(self.centre, axes, inverse)
+        return replace(self, axes=axes, inverse=inverse)
 
-
-def limits(task: Task, region: Region) -> tuple[Tensor, Tensor]:
-    """The lowest and the highest values `[k]` that may be tried from the region's centre."""
-    bounds = torch.stack([task.lower, task.upper])
-    room = (region.centre - bounds).nan_to_num(0, 0, 0)
-    lower, upper = bounds + SHORT_OF_BOUND * room * (room.abs() > ON_BOUND * region.widths)
-    return lower, upper
+    def at_least(self, spacing: Tensor) -> "Region":
+        """Widen it to the `spacing` `[k]` of discrete variables, so that neighbours stay inside."""
+        pinned = self.widths <= PINNED * spacing
+        if not pinned.any():
+            return replace(self, pinned=pinned)
+        axes, free = self.widths.maximum(spacing).diag(), (~pinned).nonzero()
+        axes[free, free.T] = torch.linalg.qr(self.axes[:, ~pinned]).R
+        identity = torch.ones_like(spacing).diag()
+        inverse = torch.linalg.solve_triangular(axes, identity, upper=True)
+        return Region(self.centre, axes, inverse, pinned)
 
 
 def random_directions(count: int, dim: int, generator: torch.Generator) -> Tensor:
     """Unit vectors `[count, dim]`, each `dim` of them orthogonal."""
-    draws = torch.randn(
-        -(-count // dim), dim, min(dim, count), generator=generator, dtype=torch.float64
-    )
+    shape = (-(-count // dim), dim, min(dim, count))
+    draws = torch.randn(shape, generator=generator, dtype=torch.float64)
     directions: Tensor = torch.linalg.qr(draws).Q.mT.flatten(0, 1)[:count]
     return directions
 

@@ -5,37 +5,46 @@ import math
 import torch
 from torch import Tensor
 
-from ..interface import Task
-from .model import Model
 from .region import Region, mirrored
+from .surrogate import Surrogate
 
 # Powers that damp the response to one iteration; 0.5 and 1 would be undamped.
 SHAPE_RESPONSE, SIZE_RESPONSE = 0.2, 0.3
 # This share of a curvature's variance counts as its square, so that noise cannot flatten it.
-DOUBT = 0.3
+VARIANCE_SHARE = 0.3
 # The region is sized so that the chosen points lie about this far out.
 TYPICAL_DISTANCE = 0.8
 # It narrows once they rise so many standard deviations of the noise above the centre: more
 # width would then buy little precision, and risk much misfit.
-MOST_RISE = 8.0
+LEAST_RISE, MOST_RISE = 1.0, 8.0
+FLOOR, SM = 0.02, 2
 
 
-def equalised(task: Task, model: Model, region: Region) -> Region:
+def equalised(surrogate: Surrogate, region: Region) -> Region:
     """Stretch `region`, which has the model's axes, towards an equal rise along all of them."""
+    task, model, free = surrogate.task, surrogate.model, ~region.pinned
     expansion = model.expansion(region.centre)
-    # A slope against a bound rises on its one open side, much as a curvature does.
+    # A slope against a bound or a constraint rises on its one open side, much as a curvature does.
     slopes = region.inverse @ expansion.gradient * region.widths
     room = torch.where(slopes > 0, region.centre - task.lower, task.upper - region.centre)
     own_axes = region.axes / region.widths
     blocked = own_axes * (slopes.abs() * (room < region.widths / 10)) @ own_axes.T
-    directions = torch.linalg.eigh(expansion.hessian + blocked).eigenvectors.T
+    weights = surrogate.multipliers / model.units[1]
+    gradients = surrogate.at_centre.gradients[: len(weights)]
+    blocked += gradients.T * (weights / surrogate.at_centre.slopes[: len(weights)]) @ gradients
+    coupled = free.outer(free).fill_diagonal_(True)
+    directions = torch.linalg.eigh((expansion.hessian + blocked) * coupled).eigenvectors.T
 
     posterior = model.posterior(region.points(mirrored(directions)).clamp(task.lower, task.upper))
     pairs = torch.eye(task.dim, dtype=torch.float64).repeat_interleave(2, dim=1)
-    bends = torch.nn.functional.pad(pairs, (1, 0), value=-2)
-    variances = (bends @ posterior.covariance * bends).sum(dim=1).clamp(min=0)
-    logs = ((bends @ posterior.mean) ** 2 + DOUBT * variances).clamp(min=1e-300).log() / 2
-    return region.stretched(directions, (SHAPE_RESPONSE * (logs.mean() - logs)).exp().clamp(0.5, 2))
+    differences = torch.nn.functional.pad(pairs, (1, 0), value=-2)
+    rises = (differences @ posterior.mean).abs() + (directions @ gradients.T).abs() @ weights
+    variances = (differences @ posterior.covariance * differences).sum(dim=1).clamp(min=0)
+    logs = (rises**2 + VARIANCE_SHARE * variances).clamp(min=1e-300).log() / 2
+    # Pinned variables cannot narrow, so they must not widen the others either.
+    shares = directions.square() @ (free.double() + 1e-9)
+    factors = (SHAPE_RESPONSE * (shares @ logs / shares.sum() - logs)).exp()
+    return region.stretched(directions, factors.clamp(0.5, 2))
 
 
 def along(path: Tensor, region: Region) -> Region:
@@ -45,9 +54,18 @@ def along(path: Tensor, region: Region) -> Region:
     return region.stretched((local / length)[None], length.sqrt().clamp(max=2)[None])
 
 
-def growth(distances: Tensor, rises: Tensor, noise: float) -> float:
-    """The factor on the size, from the chosen points' local `distances` and `rises`, both `[p]`."""
-    factor = float(distances.clamp(min=0.1).log().mean().exp().nan_to_num(0.1)) / TYPICAL_DISTANCE
-    if len(rises) and (rise := float(rises.abs().sort().values[3 * len(rises) // 4])) > 0:
-        factor = min(factor, max(0.5, math.sqrt(MOST_RISE * math.sqrt(noise / 2) / rise)))
+def growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
+    """The factor on the size, from a batch's `local` points `[p, k]` and their `rises` `[p]`."""
+    # Points that differ in a pinned variable say nothing of the width that the others need.
+    plain = (local[:, region.pinned] == 0).all(dim=1)
+    if not plain.any():
+        return 1.0
+    distances = local[plain].norm(dim=1) / (~region.pinned).double().mean().sqrt()
+    factor = float(distances.clamp(min=0.1).log().mean().exp()) / TYPICAL_DISTANCE
+    if (rise := float(rises[plain].abs().quantile(0.75, interpolation="higher"))) > 0:
+        # A rise grows with the square of the width.
+        least, most = (
+            math.sqrt(each * math.sqrt(noise / 2) / rise) for each in (LEAST_RISE, MOST_RISE)
+        )
+        factor = min(max(factor, min(least, 2)), max(most, min(max(step * SM, FLOOR), 0.5)))
     return float(factor**SIZE_RESPONSE)

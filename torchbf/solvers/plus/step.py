@@ -1,107 +1,143 @@
-"""Moving the centre to the model's minimiser, within the region, the box and the safe ground."""
+"""Moving the centre to the surrogate's minimiser, within the region and every constraint."""
 
+import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
-from ..interface import Task
-from .hazard import Hazard
-from .model import Model
-from .region import limits
+from .domain import Linearised
+from .region import REACH
+from .surrogate import Surrogate
 
-# The longest step, in local coordinates.
-REACH = 1.25
 # A step must promise more than this many standard deviations of its own gain.
 CAUTION = 0.2
 # The shares of a Newton step that are tried, and the most such steps.
 SHARES, NEWTON_STEPS = (0.125, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5), 3
+# A constraint within this local distance counts as active.
+ACTIVE = 0.3
 # A bound this many widths away may be recommended, unless it is worse by this many deviations.
 SNAP = 0.7
 
 
-def next_centre(task: Task, model: Model, hazard: Hazard) -> Tensor:
-    """The best of a few Newton steps on the model's mean and of the best points tried, `[k]`."""
-    region = model.region
-    x, tried = region.centre, model.data.points[model.at_data[1].argsort(stable=True)[:3]]
-    tried = tried.clamp(task.lower, task.upper)
+def next_centre(surrogate: Surrogate) -> Tensor:
+    """The best of a few steps of sequential quadratic programming and of the best points tried."""
+    model, region, domain = surrogate.model, surrogate.region, surrogate.domain
+    x, linear = region.centre, surrogate.at_centre
+    tried = domain.admit(model.data.points[model.at_data[1].argsort(stable=True)[:3]])
     for _ in range(NEWTON_STEPS):
-        line = region.local(
-            x + x.new_tensor(SHARES)[:, None] * _newton_step(task, model, hazard, x)
+        steps = _newton_steps(surrogate, x, linear)
+        line = region.within_reach(x + (x.new_tensor(SHARES)[:, None, None] * steps).flatten(0, 1))
+        line = domain.project(torch.cat([line, domain.neighbours(x)]), surrogate.excess, linear)
+        points = torch.cat(
+            [region.centre[None], x[None], domain.admit(region.within_reach(line)), tried]
         )
-        line *= REACH / line.norm(dim=1, keepdim=True).clamp(min=REACH)
-        line = region.points(line).clamp(*limits(task, region))
-        points = torch.cat([region.centre[None], x[None], line, tried])
         posterior, distances = model.posterior(points), region.local(points).norm(dim=1)
         # Beyond its reach the model extrapolates, and may ignore what was seen there.
         far_margin = posterior.std + 2 * model.misfit(points)
-        merit = posterior.mean + far_margin.where(distances > 1.01 * REACH, CAUTION * posterior.std)
-        unsafe = hazard.excess(points).clamp(min=0)
-        best = int(merit.where(unsafe == unsafe.min(), torch.inf).argmin())
+        margin = far_margin.where(distances > 1.01 * REACH, CAUTION * posterior.std)
+        merit = posterior.mean - surrogate.lagrange_term(points) / model.units[1] + margin
+        violation = surrogate.violation(points)
+        best = int(merit.where(violation == violation.min(), torch.inf).argmin())
         x, tried = points[best], tried[:0]
         if distances[best] < REACH / 4 or merit[1] - merit[best] <= 0.1 * (merit[0] - merit[best]):
             break
+        linear = surrogate.linearise(x)
     return x
 
 
-def onto_bounds(task: Task, model: Model, hazard: Hazard, x: Tensor) -> Tensor:
+def multipliers(surrogate: Surrogate, x: Tensor) -> Tensor:
+    """The constraints' least-squares Lagrange multipliers at `x` `[k]`, in the user's units."""
+    if not (count := len(surrogate.multipliers)):
+        return surrogate.multipliers
+    linear = surrogate.linearise(x)
+    gradient = _objective_gradient(surrogate, surrogate.model.expansion(x).gradient, linear)
+    normals, distances = _limits(surrogate, x, linear)
+    weights = _balance(gradient, normals, distances)[:count]
+    return weights / linear.slopes[:count] * surrogate.model.units[1]
+
+
+def onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
     """Put as many variables of `x` on near bounds as the model cannot show to be worse there.
 
     An optimum is often exactly on a bound, and noise can only ever push the centre inwards.
     """
+    task, model = surrogate.task, surrogate.model
     bounds = torch.where(x - task.lower < task.upper - x, task.lower, task.upper)
     distances = (bounds - x).abs() / model.region.widths
     nearest = distances[(distances > 0) & (distances < SNAP)].sort().values
-    if not len(nearest):
+    if not len(nearest) or surrogate.flat:
         return x
     points = torch.cat([x[None], bounds.where(distances <= nearest[:, None], x)])
-    posterior, excess = model.posterior(points), hazard.excess(points)
-    as_good = (posterior.mean - posterior.mean[0] <= SNAP * posterior.std) & (
-        excess <= excess[0].clamp(min=0)
-    )
+    posterior, excess = model.posterior(points), surrogate.excess(points)
+    means = posterior.mean - surrogate.lagrange_term(points) / model.units[1]
+    as_safe = (excess <= excess[0].clamp(min=0)).all(dim=1)
+    as_good = as_safe & (means - means[0] <= SNAP * posterior.std)
     return points[int(as_good.nonzero()[-1])]
 
 
-def _newton_step(task: Task, model: Model, hazard: Hazard, x: Tensor) -> Tensor:
-    """The step `[k]` from `x` to the minimiser of the model's expansion, made convex."""
-    region, expansion = model.region, model.expansion(x)
-    # From here on each variable is measured in the region's width along it.
-    to_local = region.inverse * region.widths[:, None]
-    lower, upper = ((limit - x) / region.widths for limit in limits(task, region))
-    gradient = to_local @ expansion.gradient
-    held = (lower > -1e-9) & (gradient > 0) | (upper < 1e-9) & (gradient < 0)
+def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor:
+    """Steps `[1 or 2, k]` to the minimiser of the convexified expansion at `x`, within the limits.
 
-    curvatures, directions = torch.linalg.eigh(expansion.hessian)
+    The second leaves the pinned variables alone, since rounding may undo their part of the first.
+    """
+    region, expansion = surrogate.region, surrogate.model.expansion(x)
+    gradient = _objective_gradient(surrogate, expansion.gradient, linear)
+    normals, distances = _limits(surrogate, x, linear)
     # A flat direction is given the curvature that keeps its step within a few reaches.
-    least = float((region.axes / region.widths @ (gradient * ~held)).norm()) / (3 * REACH)
-    curvatures = curvatures.abs().clamp(
-        min=max(least, 1e-6 * float(curvatures.abs().max()), 1e-100)
+    slope = float((gradient + _balance(gradient, normals, distances) @ normals).norm())
+    free = ~region.pinned
+    steps = []
+    for moving in [free | True] + [free] * bool(free.any() and not free.all()):
+        curvatures, directions = torch.linalg.eigh(expansion.hessian[moving][:, moving])
+        largest = max(float(curvatures.abs().max()), float(gradient.norm()), 1e-100)
+        curvatures = curvatures.abs().clamp(min=max(slope / (3 * REACH), 1e-6 * largest))
+        # In this basis the Hessian is the identity, so the constrained step is a projection.
+        basis = directions * curvatures.rsqrt()
+        step = _project(-gradient[moving] @ basis, normals[:, moving] @ basis, distances)
+        steps.append(basis @ step @ region.axes[moving])
+    return torch.stack(steps)
+
+
+def _objective_gradient(surrogate: Surrogate, lagrangian: Tensor, linear: Linearised) -> Tensor:
+    weights = surrogate.multipliers / surrogate.model.units[1]
+    return lagrangian - weights @ linear.gradients[: len(weights)]
+
+
+def _limits(surrogate: Surrogate, x: Tensor, linear: Linearised) -> tuple[Tensor, Tensor]:
+    """The constraints and then the bounds: outward local normals `[c, k]`, and distances `[c]`."""
+    region, domain = surrogate.region, surrogate.domain
+    axes = (region.axes / region.widths).T
+    normals = torch.cat([linear.gradients / linear.slopes[:, None], -axes, axes])
+    rooms = ((x - domain.lower) / region.widths, (domain.upper - x) / region.widths)
+    # One step cannot mend a violation that is beyond its reach.
+    return normals, torch.cat([(-linear.values / linear.slopes).clamp(min=-REACH), *rooms])
+
+
+def _balance(gradient: Tensor, normals: Tensor, distances: Tensor) -> Tensor:
+    """Non-negative weights `[c]` with which the active `normals` best cancel the `gradient`."""
+    return _ridge_weights(normals, distances < ACTIVE, -gradient, 0 * distances, 1e-4)
+
+
+def _project(point: Tensor, normals: Tensor, limits: Tensor) -> Tensor:
+    """The point nearest to `point` with `normals · point ≤ limits`, or a compromise if none has."""
+    lengths = normals.norm(dim=1)
+    normals, excess = (
+        normals / lengths.clamp(min=1e-300)[:, None],
+        (normals @ point - limits) / lengths,
     )
-    directions = to_local @ directions
-    hessian = directions * curvatures @ directions.T
-    step = _solve_in_box(gradient, hessian, held, lower, upper)
-
-    if hazard.excess((x + step * region.widths)[None]) > 0:
-        # A stiff penalty on the linearised log-odds makes the step slide along their limit.
-        excess = hazard.excess(torch.cat([x[None], x + 0.01 * region.widths.diag()]))
-        normal = (excess[1:] - excess[0]) / 0.01
-        stiffness = 100 * hessian.trace() / (normal @ normal + 1e-9)
-        gradient = gradient + stiffness * (excess[0] + 0.2) * normal
-        step = _solve_in_box(
-            gradient, hessian + stiffness * normal.outer(normal), held, lower, upper
-        )
-    return step * region.widths
+    if not (excess > 0).any():
+        return point
+    near = excess.isfinite() & (limits < 4 * REACH)
+    return point - _ridge_weights(normals, near, 0 * point, excess, 1e-10) @ normals
 
 
-def _solve_in_box(
-    gradient: Tensor, hessian: Tensor, held: Tensor, lower: Tensor, upper: Tensor
+def _ridge_weights(
+    normals: Tensor, used: Tensor, target: Tensor, pull: Tensor, ridge: float
 ) -> Tensor:
-    """Minimise over the variables that are not `held`, and hold those that leave the box."""
-    step = torch.zeros_like(gradient)
-    for _ in range(4):
-        free = ~held
-        slope = gradient + hessian @ (step * held)
-        step[free] = torch.linalg.solve_ex(hessian[free][:, free], -slope[free]).result.nan_to_num()
-        outside = (step < lower) | (step > upper)
-        if not outside.any():
-            break
-        held, step = held | outside, step.clamp(lower, upper)
-    return step
+    """The w ≥ 0 that minimises |w · normals − target|² − 2 w · pull + ridge |w|², 0 if not `used`."""
+    weights = torch.zeros_like(pull)
+    if count := int(used.sum()):
+        matrix = np.vstack([normals[used].T.numpy(), ridge**0.5 * np.eye(count)])
+        right = torch.cat([target, pull[used] / ridge**0.5]).nan_to_num().numpy()
+        weights[used] = torch.from_numpy(nnls(matrix, right, maxiter=100 * count)[0])
+    return weights

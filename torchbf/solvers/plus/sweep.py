@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..interface import Asking, Query, Task, other_steps
-from .design import distinct
-from .orders import Inputs
+from .domain import Domain, distinct
+from .orders import Orders
 from .region import Region
 from .search import Search
 
@@ -23,6 +23,8 @@ PROMISE = 0.0004
 SWEEP_SHARE, PATIENCE = 0.12, 3.0
 # In standard errors: how far a rival may trail the centre and stay in the race, and a clear lead.
 LENIENCE, CLEAR_LEAD = 1.0, 3.0
+# The replications on which a winner must have kept to the constraints.
+CONSTRAINED_RACE = 16
 # The most replications spent on making sure that a simulator has no noise.
 NOISE_TEST = 256
 
@@ -34,8 +36,8 @@ class Sweeps:
         steps: Each variable's scale, `[k]`.
     """
 
-    def __init__(self, task: Task) -> None:
-        self._task, self.inputs, self.steps = task, Inputs(), torch.ones_like(task.x0)
+    def __init__(self, task: Task, orders: Orders) -> None:
+        self._task, self._orders, self.steps = task, orders, torch.ones_like(task.x0)
         self._cost = 2 * RUNGS * task.dim * task.high_cost
         self._not_before, self._noisy = 0.0, False
 
@@ -44,17 +46,25 @@ class Sweeps:
         task = self._task
         guesses, x = other_steps(task), task.x0
         for axis in (guesses.log().abs() > math.log(DOUBTFUL)).nonzero()[:, 0].tolist():
-            repeats = (yield from self._values(x[None], 3))[0]
+            start = yield from self._outputs(x[None], 3)
+            repeats = start[0, :, 0]
             best, margin = float(repeats.median()), WORSE * float(repeats.std().nan_to_num(0, 0))
             origin, (step, longest) = x, sorted([1.0, float(guesses[axis])])
             sides = x.new_tensor([[-1], [1]]) * (torch.arange(task.dim) == axis)
             while len(sides) and step < SWEEP_REACH * longest:
                 ends = origin + step * sides
-                points = ends.clamp(task.lower, task.upper)
-                values = (yield from self._values(points, 1))[:, 0]
+                points = task.round(ends)
+                valid = (task.known_constraints(points) <= 0).all(dim=1)
+                sides, ends, points = sides[valid], ends[valid], points[valid]
+                if not len(points):
+                    break
+                values = _objective((yield from self._outputs(points, 1)), start.amax(dim=1))[:, 0]
                 if values.min() < best - margin / 2:
                     x, best = points[values.argmin()], float(values.min())
-                sides = sides[(values <= best + margin) & (points == ends).all(dim=1)]
+                sides = sides[
+                    (values <= best + margin)
+                    & (ends == ends.clamp(task.lower, task.upper)).all(dim=1)
+                ]
                 self.steps[axis], step = step / 3, LADDER * step
         return x
 
@@ -72,7 +82,9 @@ class Sweeps:
         """Race safe points on the axes against the centre. Return a winner `[k]`, if any."""
         task, final = self._task, search.settled and not self._noisy
         points = self._points(search.region, final)
-        points = torch.cat([search.region.centre[None], points[search.hazard.excess(points) <= 0]])
+        points = torch.cat(
+            [search.region.centre[None], points[search.surrogate.violation(points) <= 0]]
+        )
         funds = min(
             SWEEP_SHARE * (task.spent + task.remaining), max(2 * self._cost, task.spent / 2)
         )
@@ -88,8 +100,8 @@ class Sweeps:
         task = self._task
         for size in (4, min(NOISE_TEST, int(task.remaining / task.high_cost / 20))):
             if size and not self._noisy:
-                values = yield from self._values(x[None], size)
-                self._noisy = bool(values.min() < values.max())
+                values = (yield from self._outputs(x[None], size))[0]
+                self._noisy = bool((values != values[0]).any())
         return self._noisy
 
     def _points(self, region: Region, final: bool) -> Tensor:
@@ -104,35 +116,47 @@ class Sweeps:
             shares = ((torch.arange(RUNGS)[:, None] + offsets) / (RUNGS - 1)).clamp(max=1) ** 1.5
         moves = (shares * (ends - centre)[:, None]).diag_embed().flatten(0, 2)
         outside = (moves / region.widths).norm(dim=1) > 1.5
-        return (centre + moves[outside | final]).clamp(task.lower, task.upper)
+        neighbours = Domain(task, region).neighbours(centre)
+        points = torch.cat([task.round(centre + moves[outside | final]), neighbours])
+        return points[(task.known_constraints(points) <= 0).all(dim=1)]
 
     def _race(self, points: Tensor, noise: float, funds: float) -> Asking[Tensor | None]:
         """Successive halving of `points` `[p, k]` against the first."""
         task = self._task
         reserve, gaps = task.remaining - funds, points.new_empty(len(points), 0)
+        fewest = CONSTRAINED_RACE if task.constraints else 2
         while len(points) > 1:
             affordable = (task.remaining - reserve) / task.high_cost / len(points)
             size = int(min(max(1, gaps.shape[1], task.batch // len(points)), affordable))
             if size < 1:
                 break
-            values = yield from self._values(points, size)
+            outputs = yield from self._outputs(points, size)
+            values = _objective(outputs, outputs[0])
             gaps = torch.cat([gaps, (values - values[0]).nan_to_num(0, 1e150, -1e150)], dim=1)
             means, count = gaps.mean(dim=1), gaps.shape[1]
             # The model's noise counts as one more replication beside the race's own scatter.
             errors = (gaps - means[:, None]).norm(dim=1).hypot(means.new_tensor(noise)) / count
             lags = (means / errors).nan_to_num(math.inf)
-            if count > 1 and lags.min() < -CLEAR_LEAD:
+            if count >= fewest and lags.min() < -CLEAR_LEAD:
                 return points[means.where(lags < -CLEAR_LEAD, math.inf).argmin()]
             rivals = 1 + means[1:].argsort(stable=True)[: len(points) // 2]
             racing = torch.cat(
                 [rivals[:1] * 0, rivals[(lags[rivals] < LENIENCE) & gaps[rivals].any(dim=1)]]
             )
             points, gaps, lags = points[racing], gaps[racing], lags[racing]
-        leads = len(points) > 1 and gaps.shape[1] > 1 and lags[1] < -2 * LENIENCE
+        leads = len(points) > 1 and gaps.shape[1] >= fewest and lags[1] < -2 * LENIENCE
         return points[1] if leads else None
 
-    def _values(self, points: Tensor, size: int) -> Asking[Tensor]:
-        """`[p, size]` on fresh inputs. A failure counts as infinite."""
-        self.inputs.unused += size
-        values = yield Query("high", points, size, self.inputs.unused - size)
-        return values.view(-1, size).clamp(-1e150, 1e150).nan_to_num(math.inf, math.inf)
+    def _outputs(self, points: Tensor, size: int) -> Asking[Tensor]:
+        """`[p, size, outputs]` on fresh inputs. A failure counts as infinite."""
+        self._orders.unused += size
+        values = yield Query("high", points, size, self._orders.unused - size)
+        return (
+            values.view(len(points), size, -1).clamp(-1e150, 1e150).nan_to_num(math.inf, math.inf)
+        )
+
+
+def _objective(outputs: Tensor, centre: Tensor) -> Tensor:
+    """`[p, size]`; infinite where a constraint is violated more than in the `centre`'s outputs."""
+    kept = (outputs <= centre.clamp(min=0))[..., 1:].all(dim=2)
+    return outputs[..., 0].where(kept, math.inf)

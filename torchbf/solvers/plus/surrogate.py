@@ -1,0 +1,122 @@
+"""All that the data say near the centre: of the objective, the constraints and failures."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..interface import Task
+from .domain import Domain, Linearised, known_constraints
+from .hazard import Hazard
+from .model import Model
+from .observations import Observations
+from .region import REACH, Region
+
+# Observations beyond this local distance are left out of the models.
+HORIZON = 10.0
+# A value this wild marks a penalty, and counts as a failure too.
+PENALTY = 20.0
+# A constraint's mean must be below 0 by this many of its standard deviations.
+SAFETY = 2.0
+
+
+class Surrogate:
+    """The models of at most `window` of the `data` for each fidelity, fitted in `region`.
+
+    Attributes:
+        model: Of the Lagrangian: the objective, plus `multipliers` times the constraints. Its
+            curvature and its noise are those that matter along the active constraints.
+        constraints: A model of each constraint that is an output of the simulator.
+        multipliers: For those, and then for the known constraints, `[c]`.
+        margins: By which their means must be below 0, `[c]`.
+        data: The observations that are worth keeping, with their fitted means.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        data: Observations,
+        region: Region,
+        window: int,
+        multipliers: Tensor,
+        earlier: "Surrogate | None",
+    ) -> None:
+        self.task, self.region, self.multipliers = task, region, multipliers
+        self.domain = Domain(task, region)
+        used, kept = _nearest(data, region, window)
+        near = data[used]
+        values = torch.cat([near.values[:, 1:], known_constraints(task, near.points)], dim=1)
+        lagrangian = replace(near, values=(near.means + values @ multipliers)[:, None])
+        self.model: Model = Model(task, lagrangian, region, earlier and earlier.model)
+        unfitted = replace(near, fitted=near.fitted * torch.nan)
+        self.constraints: list[Model] = [
+            Model(task, replace(unfitted, values=values[:, [i]]), region, last, indicator=True)
+            for i, last in enumerate(earlier.constraints if earlier else [None] * task.constraints)
+        ]
+        stds = [each.std_at(region.centre) for each in self.constraints]
+        self.margins = SAFETY * values.new_tensor(stds + [0] * (len(multipliers) - len(stds)))
+
+        data.fitted[used] = self.model.at_data.gather(0, near.fidelity[None])[0]
+        penalised = used[self.model.wildness > PENALTY]
+        data.failed[penalised] = data.failed[penalised].maximum(1 / data.sizes[penalised])
+        self.data = data[kept]
+        self.hazard = Hazard(self.data[self.data.fidelity == 1], region)
+
+    @property
+    def flat(self) -> bool:
+        """Whether no output varies near the centre."""
+        return all(model.flat for model in (self.model, *self.constraints))
+
+    def constraint_means(self, points: Tensor) -> Tensor:
+        """Of the modelled and the known constraints at `points` `[p, k]`: `[p, c]`."""
+        modelled = [model.means(points)[1, :, None] for model in self.constraints]
+        return torch.cat([*modelled, known_constraints(self.task, points)], dim=1)
+
+    def lagrange_term(self, points: Tensor) -> Tensor:
+        """What `model` has at `points` `[p, k]` beside the objective, in the user's units."""
+        return self.constraint_means(points) @ self.multipliers
+
+    def excess(self, points: Tensor) -> Tensor:
+        """What must be 0 or less at an answer: the constraints with their margins, then failures."""
+        constraints = self.constraint_means(points) + self.margins
+        if not self.hazard.matters:
+            return constraints
+        return torch.cat([constraints, self.hazard.excess(points)[:, None]], dim=1)
+
+    def linearise(self, x: Tensor) -> Linearised:
+        """`excess` at `x` `[k]`."""
+        if not len(self.multipliers) and not self.hazard.matters:
+            return Linearised(x[:0], x[None][:0])
+        return self.domain.linearise(self.excess, x)
+
+    @cached_property
+    def at_centre(self) -> Linearised:
+        return self.linearise(self.region.centre)
+
+    def violation(self, points: Tensor) -> Tensor:
+        """The local distances by which `points` `[p, k]` are beyond the limits, summed: `[p]`."""
+        return (self.excess(points) / self.at_centre.slopes).clamp(min=0).sum(dim=1)
+
+    def least_growth(self, x: Tensor) -> float:
+        """A factor on the region that keeps the limits that hold `x` back in view."""
+        # A region thinner than a constraint's margin would lose the data that place its boundary.
+        slopes = self.at_centre.slopes[: len(self.margins)]
+        ratios = (2 * self.margins / slopes)[self.multipliers > 0].tolist()
+        return min(1.2, max([self.hazard.least_width(x), *ratios]) ** 0.5)
+
+
+def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, Tensor]:
+    """The indices of the observations to fit, low fidelity first, and of those to keep."""
+    # Neighbours are as near as a pinned variable allows, so they count as nearer than they are.
+    distances = (region.local(data.points) / (1 + region.pinned)).norm(dim=1)
+    ranks = distances.clamp(min=REACH).square() / data.sizes.sqrt()
+    order = len(data) - 1 - ranks.flip(0).argsort(stable=True)  # Newest first among equals.
+    low, high = (order[data.fidelity[order] == fidelity] for fidelity in (0, 1))
+    # The first rows stay, as the measure of how rare failures were at the start.
+    kept = torch.cat([torch.arange(min(len(data), 20)), low[: 2 * window], high[: 2 * window]])
+    low, high = (rows[data.means[rows].isfinite()] for rows in (low, high))
+    low = low[distances[low] <= HORIZON]
+    high = high[(distances[high] <= HORIZON) | (torch.arange(len(high)) < 3)]
+    most = window - min(len(low), len(high), window // 3)
+    return torch.cat([low[:most], high[:most]]), kept.unique()
