@@ -230,7 +230,7 @@ def redundancy(crn: bool = True) -> Benchmark:
 
     def simulate(p: Values, z: Tensor, missions: int = 50) -> Tensor:
         outlay, risk = design(p)
-        failed = (torch.special.ndtr(z[:, :missions]) < risk[:, None]).any(dim=2)
+        failed: Tensor = (torch.special.ndtr(z[:, :missions]) < risk[:, None]).any(dim=2)
         return outlay + 150 * failed.to(outlay.dtype).mean(dim=1)
 
     def cost(p: Values) -> Tensor:
