@@ -30,6 +30,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - usage.md
+      - constraints.md
       - real-simulators.md
       - choosing.md
       - comparing.md

@@ -27,6 +27,8 @@ def test_a_saved_result_loads_whole(result, tmp_path):
 def test_the_sample_of_version_1_opens_whole(tmp_path):
     torchbf.Result.load(SAMPLE).save(tmp_path / "again.json")
     expected = json.loads(SAMPLE.read_text()) | {"version": 2, "failures": {}, "failure_rate": None}
+    expected |= {"params": {"x[0]": expected["x"][0]}, "constraints": [], "constraint_stderrs": []}
+    expected |= {"feasibility": None, "start_feasibility": None}
     assert json.loads((tmp_path / "again.json").read_text()) == expected
 
 

@@ -49,7 +49,7 @@ def test_a_hung_or_dying_row_fails_alone():
 
 def test_misuse_of_rowwise_is_named():
     with pytest.raises(ValueError, match="one number"):
-        torchbf.rowwise(lambda x, seed: [1, 2], on_error="fail")(X, SEEDS)
+        torchbf.rowwise(lambda x, seed: "1, 2", on_error="fail")(X, SEEDS)
     with pytest.raises(ValueError, match="leave sample out"):
         torchbf.rowwise(max)(X, X)
     with pytest.raises(ValueError, match="leave out executor"):

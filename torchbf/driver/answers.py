@@ -1,5 +1,6 @@
 """Matching what a caller tells to the rows that it is for."""
 
+import math
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -26,7 +27,7 @@ def payment(ledger: Ledger, last_asked: Rows | None, values: Any, ids: Any) -> P
         return by_position(unnamed(ledger, last_asked), output, ledger.constraints)
     if len(ids):
         return _by_id(ledger, ids, output)
-    if np.size(output):
+    if _size(output):
         raise ValueError("there are values but no ids; give an id for each value")
     return None
 
@@ -131,6 +132,12 @@ def _as_output(items: Any, fidelity: Fidelity) -> Any:
         return tuple(map(list, zip(*items, strict=True)))
     except (TypeError, ValueError) as error:
         raise ValueError("a request for both needs a pair (high, low) for each id") from error
+
+
+def _size(output: Any) -> int:
+    return (
+        sum(map(_size, output)) if isinstance(output, tuple | list) else math.prod(np.shape(output))
+    )
 
 
 def _has_own_index(values: Any) -> bool:

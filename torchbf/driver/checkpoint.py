@@ -2,11 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from ..definition.space import Space
 from ..results import storage
 from ..results.failures import blaming
+from ..results.params import column_name
+from ..simulation.outputs import constraint_names
 from .events import Event, Paid, from_entries, to_entry
 from .identity import differences
 from .journal import Entry, Journal, read
+from .variables import decoded, describe_space
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,11 +31,13 @@ class Checkpoint:
         seed: int,
         any_seed: bool,
         budget: float,
+        space: Space | None,
     ) -> None:
         self._path, self._journal = path, Journal(path)
-        self._header, *entries = self._journal.entries or [
-            {"settings": settings, "seed": seed, "budget": budget}
-        ]
+        new: Entry = {"settings": settings, "seed": seed, "budget": budget}
+        if space is not None:
+            new["variables"] = describe_space(space)
+        self._header, *entries = self._journal.entries or [new]
         header = self._header
         self.seed: int = header["seed"] if any_seed else seed
         self.first_budget: float = header["budget"]
@@ -75,17 +81,22 @@ class Checkpoint:
 def read_checkpoint(path: storage.PathLike) -> "DataFrame":
     """Every replication that a checkpoint has paid for, whether or not it can be resumed.
 
-    The columns are `fidelity`, `value`, `input` (equal numbers mean equal random inputs within
-    the search, or within `validation`) and `x[0]`, `x[1]`, ... One of `both` has two rows.
+    The columns are `fidelity`, `value`, any `constraint[0]`, `constraint[1]`, ..., `input` (equal
+    numbers mean equal random inputs within the search, or within `validation`) and `x[0]`, `x[1]`,
+    ..., or the decoded parameters of a `Space`. A replication of `both` has two rows.
     """
     import pandas as pd
 
-    table = []
-    for paid in from_entries(read(path).entries[1:]):
+    entries, table = read(path).entries, []
+    for paid in from_entries(entries[1:]):
         if isinstance(paid, Paid):
             rows = paid.rows
-            variables = {f"x[{i}]": column for i, column in enumerate(rows.x.T.numpy())}
-            for name, values in paid.by_fidelity().items():
-                columns = {"fidelity": name, "value": values.numpy(), "input": rows.inputs}
-                table.append(pd.DataFrame(columns | {"validation": rows.validation} | variables))
+            variables = decoded(rows.x, entries[0].get("variables"))
+            for fidelity, values in paid.by_fidelity().items():
+                objective, *constraints = values.reshape(len(rows), -1).T.numpy()
+                columns = {"fidelity": fidelity, "value": objective}
+                columns |= zip(constraint_names(len(constraints)), constraints, strict=True)
+                columns |= {"input": rows.inputs, "validation": rows.validation}
+                columns |= {column_name(name, columns): each for name, each in variables.items()}
+                table.append(pd.DataFrame(columns))
     return pd.concat(table, ignore_index=True) if table else pd.DataFrame()

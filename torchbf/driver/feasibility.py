@@ -14,9 +14,11 @@ from .noise import Noise
 LEVEL = 0.025
 # Of the tests for a violation together. Searches end near a limit, where each false alarm is dear.
 VIOLATION_LEVEL = 0.01
+# A point in a race is infeasible if a mean is above 0 by so many standard errors.
+RACE_MARGIN = 2.0
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """The constraints' means at one point, and what follows from them.
 
     Attributes:
@@ -46,11 +48,11 @@ class Constraints:
         for constraint, column in zip(self._each, values.T, strict=True):
             constraint.watch(points, owners, column)
 
-    def verdict_at_start(self) -> Verdict:
+    def verdict_at_start(self) -> Assessment:
         """From all values at `x0`, the search's too, since no search chose that point."""
         return self.verdict(self._at_start, math.nan)
 
-    def verdict(self, values: Tensor, violation: float) -> Verdict:
+    def verdict(self, values: Tensor, violation: float) -> Assessment:
         """Judge `values` `[n, count]`.
 
         Too few to contradict anything must not clear a point that the search itself gave a
@@ -61,7 +63,7 @@ class Constraints:
         estimates = [constraint.estimate(column, level) for constraint, column in columns]
         means, stderrs, lowers, uppers = zip(*estimates, strict=True)
         if all(upper <= 0 for upper in uppers):
-            return Verdict(means, stderrs, Feasibility.SHOWN)
+            return Assessment(means, stderrs, Feasibility.SHOWN)
         if not len(values):
             objection = "failed in every fresh replication"
         elif broken := [i for i, lower in enumerate(lowers) if lower > 0]:
@@ -70,8 +72,20 @@ class Constraints:
         elif violation > 0:
             objection = f"broke a constraint by {violation:.2g} in the search's own estimate"
         else:
-            return Verdict(means, stderrs, Feasibility.NOT_CONTRADICTED)
-        return Verdict(means, stderrs, Feasibility.VIOLATED, objection)
+            return Assessment(means, stderrs, Feasibility.NOT_CONTRADICTED)
+        return Assessment(means, stderrs, Feasibility.VIOLATED, objection)
+
+
+def excess(values: Tensor) -> Tensor:
+    """How far `[p]` points clearly are from feasible, by their constraints' `values` `[p, n, j]`.
+
+    It is 0 for a point on a limit, whose estimate is above 0 half of the time.
+    """
+    means, count = values.nanmean(dim=1), values.isfinite().sum(dim=1)
+    variances = (values - means[:, None]).square().nansum(dim=1) / (count - 1).clamp(min=1)
+    broken = means.where(means > RACE_MARGIN * (variances / count).sqrt(), 0.0)
+    # Each constraint has units of its own.
+    return (broken / broken.amax(dim=0)).nansum(dim=1)
 
 
 class _Estimate(NamedTuple):
@@ -93,7 +107,7 @@ class _Constraint:
     def watch(self, points: Tensor, owners: Tensor, values: Tensor) -> None:
         self._noise.watch(points, owners, values)
         if len(self._levels) <= 2:
-            self._levels.update(values[values.isfinite()].unique()[:3].tolist())
+            self._levels.update(values[values.isfinite()].tolist())
 
     def estimate(self, values: Tensor, level: float) -> _Estimate:
         """From finite `values` `[n]`. The lower bound is at `level`, and the upper at `LEVEL`."""
@@ -109,7 +123,7 @@ class _Constraint:
             return _Estimate(low, self._jump / n, low, low + chance * self._jump)
         lower = mean - float(stdtrit(n - 1, 1 - level)) * stderr
         upper = mean + float(stdtrit(n - 1, 1 - LEVEL)) * stderr
-        if n > 2 and len(values.unique()) == 2:
+        if n > 2 and len(set(values.tolist())) == 2:
             # Student's t is far off for a few events, so these are Clopper and Pearson's bounds.
             events = int((values == high).sum())
             lower = low + (high - low) * float(betaincinv(events, n - events + 1, level))

@@ -11,6 +11,7 @@ from .events import Paid
 from .feasibility import Constraints
 from .noise import Noise
 from .settings import Settings
+from .variables import params_at
 
 
 class History:
@@ -45,11 +46,11 @@ class History:
         record = Record(
             cost=self._budget.spent, x=point, fun=self._sign * float(fun), stderr=stderr
         )
-        self.records.append(Record(record | diagnostics))
+        self.records.append(self._named(Record(record | diagnostics)))
 
     def extend(self, records: list[Record]) -> None:
         """Take stored records as they are."""
-        self.records += records
+        self.records += map(self._named, records)
         self.latest = self.scaled(records[-1].x[None])[0]
 
     def scaled(self, x: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ class History:
             record["start"] = 0
         x0 = self.records[0].x.clone()
         record.update(cost=self._budget.spent, x=x0, fun=self._sign * fun, stderr=stderr)
-        return record
+        return self._named(record)
 
     def stderr_at_latest(self, fun: float, stderr: float) -> float:
         """A solver's `stderr` for the last recommendation; not 0 once noise has been seen."""
@@ -87,8 +88,16 @@ class History:
     def copies(self, start: int = 0) -> list[Record]:
         """The records from `start` on. That of `x0` gets the mean of all values seen there."""
         records = [Record(record, x=record.x.clone()) for record in self.records[start:]]
+        if self._problem.space is not None:
+            for record in records:
+                record["params"] = record["params"].copy()
         if start == 0:
             fun, stderr = mean_and_stderr(self._start_values)
             stderr = self.noise.stderr(stderr, fun, len(self._start_values))
             records[0].update(fun=self._sign * fun, stderr=stderr)
         return records
+
+    def _named(self, record: Record) -> Record:
+        if self._problem.space is None:
+            return record
+        return Record(record, params=params_at(self._problem, record.x))

@@ -17,7 +17,15 @@ def describe_problem(problem: Problem) -> dict[str, str]:
     settings = ("name", "x0", "lower", "upper", "scale", "high_cost", "low_cost", "crn", "maximize")
     described = {name: _text(getattr(problem, name)) for name in (*settings, "dtype")}
     parts = ("low", "both", "sample")
-    return described | {name: "given" if getattr(problem, name) else "None" for name in parts}
+    described |= {name: "given" if getattr(problem, name) else "None" for name in parts}
+    # Only where they are used, so that work stored before they existed still belongs.
+    optional = {
+        "integer": problem.integer is not None and _text(problem.integer),
+        "space": problem.space is not None and repr(problem.space),
+        "constraints": problem.constraints > 0 and str(problem.constraints),
+        "known_constraints": problem.known_constraints is not None and "given",
+    }
+    return described | {name: text for name, text in optional.items() if text}
 
 
 def describe_solver(solver: Solver) -> str:

@@ -55,6 +55,8 @@ def minimize(
 ) -> Result:
     """Find the point with the lowest mean output, spending at most `budget`.
 
+    With constraints, the point must meet them too, and `Result.feasible` says whether it does.
+
     Ctrl-C ends the run and returns the result so far, with the status `"interrupted"`.
 
     Args:
@@ -65,8 +67,8 @@ def minimize(
         batch: How many rows the simulator runs in about the time of one. The default method then
             makes fewer, fuller calls. Each row is still charged. At most a million.
         starts: How many searches to begin, from `x0` and from points spread over the box; or the
-            points `[p, d]` to add to `x0`. They share calls and half the budget while the worse
-            ones are dropped, and the best gets the rest.
+            points to add to `x0`: `[p, d]`, or dicts for a `Space`. They share calls and half the
+            budget while the worse ones are dropped, and the best gets the rest.
         validation: The share of the budget kept back to estimate `fun` and the gain over `x0` on
             fresh replications: at least 16 of them, if a tenth of the budget allows. With 0,
             `fun` is the search's own estimate, which tends to be too good.

@@ -1,9 +1,9 @@
 """One solver from several starts, on one budget and in shared calls."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -16,13 +16,16 @@ from ..definition.problem import Fidelity, Problem, Vector, check_inside
 from ..results.result import Diagnostic
 from ..solvers.interface import Asking, Query, Solver, Stop, Task, moved, unmoved
 from ..solvers.sampling.differences import paired_differences
+from .feasibility import excess
 
-Starts = int | Sequence[Vector] | np.ndarray | Tensor
+Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 
 # Shares of the budget for the searches while there are several, and for the races among them.
 OPENING_SHARE, RACE_SHARE = 0.4, 0.1
 # Typical steps from `x0` within which starts are drawn, on a side that has no bound.
 UNBOUNDED_SPREAD = 2.5
+# Where not all points are valid: how many are drawn, and how often they are then pulled towards x0.
+CANDIDATES, HALVINGS = 1024, 20
 # Races use replication numbers that no search reaches.
 FIRST_RACE_INPUT = 2**40
 # All searches are alive at once, and each holds matrices of k² numbers for k variables.
@@ -36,9 +39,15 @@ def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
     advice = "give fewer" if most == MAX_STARTS else f"give fewer for {free:,} free variables"
     if not hasattr(starts, "__len__"):
         return sizes.count("starts", starts, most, advice)
+    if isinstance(starts, dict):
+        raise ValueError(f"starts must be a number, or a list of points such as [{starts}]")
     sizes.count("starts, with x0,", len(starts) + 1, most, advice)
     points = []
     for i, point in enumerate(starts):  # type: ignore[arg-type]
+        if isinstance(point, Mapping):
+            if problem.space is None:
+                raise ValueError(f"starts[{i}] can be a dict only with a Space; give a list")
+            point = problem.space.encode(problem.params(problem.x0) | dict(point))
         if problem.dim > 1 and np.ndim(point) == 0:
             raise ValueError("starts must be a number, or a list of points such as [[0.1, 0.2]]")
         points.append(checks.vector(f"starts[{i}]", point, problem.dim))
@@ -47,12 +56,34 @@ def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
 
 
 def spread_out(task: Task, count: int) -> Tensor:
-    """`count` points of a scrambled Sobol sequence in the box, `[count, k]`."""
+    """`count` distinct, valid points of a scrambled Sobol sequence in the box, `[count, k]`."""
     seed = int(torch.randint(2**31, (), generator=task.generator))
     sobol = torch.quasirandom.SobolEngine(task.dim, scramble=True, seed=seed)  # type: ignore[no-untyped-call]
     lower = task.lower.nan_to_num(neginf=-UNBOUNDED_SPREAD)
     upper = task.upper.nan_to_num(posinf=UNBOUNDED_SPREAD)
-    return torch.lerp(lower, upper, sobol.draw(count, dtype=torch.float64))
+    drawn = torch.lerp(lower, upper, sobol.draw(count, dtype=torch.float64))
+    found = _valid(task, drawn)
+    if len(found) < count:
+        drawn = torch.lerp(lower, upper, sobol.draw(count + CANDIDATES, dtype=torch.float64))
+        # Known constraints may leave little of the box, but they do leave x0.
+        for halvings in range(HALVINGS):
+            found = _valid(task, torch.cat([found, drawn / 2**halvings]))
+            if len(found) >= count:
+                break
+        else:
+            raise ValueError(
+                f"only {len(found) + 1} distinct, valid points were found for {count + 1} starts; "
+                "give fewer starts, or give their points"
+            )
+    return found[:count]
+
+
+def _valid(task: Task, points: Tensor) -> Tensor:
+    """`points` `[p, k]` rounded, without `x0`, repeats, and those that break a known constraint."""
+    points = task.round(points)
+    points = points[points.any(dim=1) & (task.known_constraints(points) <= 0).all(dim=1)]
+    firsts = np.unique(points.numpy() + 0.0, axis=0, return_index=True)[1]
+    return points[torch.from_numpy(np.sort(firsts))]
 
 
 def search_from(task: Task, solver: Solver, others: Tensor) -> Asking[Stop]:
@@ -79,11 +110,13 @@ class _Branch:
         x: Its latest recommendation, in the whole run's variables.
         query: What it waits for, likewise; None once it has ended.
         leads: Whether its recommendations are the run's.
+        violation: That diagnostic of its latest recommendation, by name, if it has one.
     """
 
     def __init__(self, task: Task, solver: Solver, origin: Tensor, number: int, of: int) -> None:
         self._whole, self._origin, self.number = task, origin, number
         self.x, self.leads, self.allowance = origin, False, 0.0
+        self.violation: dict[str, Diagnostic] = {}
         # It plans for what it would have as the winner.
         limit = (1 - RACE_SHARE - OPENING_SHARE * (1 - 1 / of)) * task.remaining
         self.budget = Budget(limit, task.high_cost, task.low_cost)
@@ -128,6 +161,7 @@ class _Branch:
 
     def _record(self, x: Tensor, fun: float, stderr: float, more: dict[str, Diagnostic]) -> None:
         self.x = unmoved(self._whole, self._origin, x)
+        self.violation = {key: value for key, value in more.items() if key == "violation"}
         if self.leads:
             self._whole.recommend(self.x, fun, stderr, **more | {"start": self.number})
 
@@ -169,18 +203,25 @@ def _merged(queries: Sequence[Query]) -> Query:
 
 
 def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[list[_Branch]]:
-    """Race the branches' recommendations on fresh common inputs. The best leads from now on."""
+    """Race the branches' recommendations on fresh common inputs. The best leads from now on.
+
+    That is the lowest of the feasible ones, or else the one that is nearest to being feasible.
+    """
     count = max(1, int(funds / task.high_cost / len(branches)))
     points = torch.stack([branch.x for branch in branches])
     values = yield Query("high", points, count, FIRST_RACE_INPUT * len(branches))
-    values = values.view(len(branches), count)
+    outputs = values.view(len(branches), count, -1)
+    values = outputs[..., 0]
     working = values.isfinite().sum(dim=1)
     # The lowest of those that fail least: differences from a huge penalty would all be equal.
     reference = min(values[working == working.max()], key=lambda row: float(row.nanmean()))
     means = reference.nanmean() + paired_differences(values, reference)
-    order = means.nan_to_num(math.inf).argsort(stable=True).tolist()
+    ranks = torch.stack(
+        [means.isnan(), excess(outputs[..., 1:]), means.nan_to_num(math.inf)], dim=1
+    )
+    order = sorted(range(len(branches)), key=lambda i: ranks[i].tolist())
     best = branches[order[0]]
     for branch in branches:
         branch.leads = branch is best
-    task.recommend(best.x, float(means[order[0]]), start=best.number)
+    task.recommend(best.x, float(means[order[0]]), math.nan, start=best.number, **best.violation)
     return [branches[i] for i in order[: math.ceil(len(branches) / 2)]]

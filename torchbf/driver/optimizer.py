@@ -90,7 +90,9 @@ class Optimizer:
         self._checkpoint: Checkpoint | None = None
         if checkpoint is not None:
             described, drawn = self._settings.describe(), self._settings.seed
-            self._checkpoint = Checkpoint(checkpoint, described, drawn, seed is None, budget)
+            self._checkpoint = Checkpoint(
+                checkpoint, described, drawn, seed is None, budget, problem.space
+            )
             self._settings = replace(self._settings, seed=self._checkpoint.seed)
         self._run = Run(self._settings, budget)
         with self._working():

@@ -8,6 +8,7 @@ from ..solvers.interface import Stop
 from .run import Run
 from .settings import Settings
 from .validation import Validation
+from .variables import params_at
 
 RESTORED = "the checkpoint could not be replayed exactly, so the run went on from its stored values"
 # A run that ends in one of these ways was not cut short from outside.
@@ -44,7 +45,7 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
         budget=budget.limit,
         problem=settings.problem.name,
         failures=failures.by_cause(),
-        params=settings.problem.params(last.x),
+        params=params_at(settings.problem, last.x),
         constraints=last.x.new_tensor(verdict.means if verdict else unknown),
         constraint_stderrs=last.x.new_tensor(verdict.stderrs if verdict else unknown),
         feasibility=verdict.feasibility if verdict else None,

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..results.result import CLEAR_LOSS, Feasibility, with_error
 from ..solvers.interface import Asking, Query
 from ..solvers.sampling.moments import mean_and_stderr
-from .feasibility import LEVEL, Constraints, Verdict
+from .feasibility import LEVEL, Assessment, Constraints
 from .noise import Noise
 
 DEFAULT_VALIDATION = 0.05
@@ -35,8 +35,8 @@ class Validation(NamedTuple):
     improved: bool | None = None
     failure_rate: float = math.nan
     rejection: str = ""
-    verdict: Verdict | None = None
-    start_verdict: Verdict | None = None
+    verdict: Assessment | None = None
+    start_verdict: Assessment | None = None
 
 
 def reserved_rows(replications: float, share: float) -> int:

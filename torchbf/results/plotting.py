@@ -11,6 +11,8 @@ from pandas import DataFrame
 from .storage import PathLike, as_path, write_atomically
 
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+# Characters in a line of the title.
+TITLE_WIDTH = 70
 
 STAGE_COLOURS = {
     "pooled": GREEN,
@@ -23,6 +25,7 @@ STAGE_COLOURS = {
 
 # The panels below the objective: label, scale, and the diagnostics that each shows if present.
 PANELS = [
+    ("largest\nconstraint", "linear", {"violation": ("largest constraint mean", ORANGE)}),
     (
         "radius\n(typical steps)",
         "log",
@@ -51,7 +54,7 @@ def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
 
 
 def plot_history(history: DataFrame, title: str, path: PathLike | None) -> Figure:
-    """Draw a run's records, as `Result.to_dataframe` lists them."""
+    """Draw a run's records, which are the rows of `history`."""
     panels = [panel for panel in PANELS if any(key in history for key in panel[2])]
     heights = [2.6] + [1.0] * len(panels)
     figure = new_figure(path, figsize=(7.5, 1 + 1.2 * sum(heights)))
@@ -64,10 +67,12 @@ def plot_history(history: DataFrame, title: str, path: PathLike | None) -> Figur
             if key in history:
                 axis.step(history["cost"], history[key], where="post", label=name, color=colour)
         axis.set(ylabel=label, yscale=scale)
-        if scale == "linear":
-            axis.set_ylim(-0.05, 1.05)
         if len(axis.lines) > 1:
             axis.legend(frameon=False, fontsize="small")
+        if "violation" in lines:
+            axis.axhline(0, color="black", linewidth=0.8, linestyle="--")
+        elif scale == "linear":
+            axis.set_ylim(-0.05, 1.05)
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
         axis.grid(alpha=0.25)

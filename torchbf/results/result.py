@@ -2,6 +2,7 @@
 
 import math
 import sys
+import textwrap
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from . import storage
 from .failures import commonest
+from .params import Params, column_name, in_words, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +41,12 @@ class Status(StrEnum):
 
 
 class Feasibility(StrEnum):
-    """What validation says of the constraints at a point."""
+    """What validation says of the constraints at a point. Each member equals its text.
+
+    `SHOWN`: every mean is below 0 by more than noise. `VIOLATED`: one is above 0 by more than
+    noise, or the search itself found no feasible point. `NOT_CONTRADICTED`: neither, as is usual
+    at an optimum on a limit.
+    """
 
     SHOWN = "shown"
     NOT_CONTRADICTED = "not contradicted"
@@ -47,7 +54,10 @@ class Feasibility(StrEnum):
 
 
 class Record(dict[str, Any]):
-    """One recommendation and the solver's diagnostics, readable as keys or as attributes."""
+    """One recommendation and the solver's diagnostics, readable as keys or as attributes.
+
+    With a `Space`, `params` has the values of `x` by name.
+    """
 
     cost: float
     x: Tensor
@@ -66,7 +76,7 @@ class Result:
 
     Attributes:
         x: The recommended point, `[d]`, float64 on the CPU. It is `x0` if validation showed the
-            search's last point to be clearly worse.
+            search's last point to be clearly worse or infeasible, and `x0` to be feasible.
         fun: The estimated mean there; NaN if there is no estimate.
         stderr: The standard error of `fun`.
         cost: What was spent: `n_high * high_cost + n_low * low_cost`.
@@ -84,10 +94,18 @@ class Result:
         gain: How much better the mean is at `x` than at `x0`; NaN without validation.
         gain_stderr: The standard error of `gain`.
         improved: Whether the gain is more than noise, by a one-sided t test at 2.5%; None
-            without validation.
+            without validation. With constraints, a feasible `x` improves on an infeasible `x0`
+            whatever the gain, and an infeasible `x` on nothing.
         failures: How many replications failed of each cause, commonest first.
         failure_rate: The share of the validation's replications at `x` that failed; NaN without
             validation.
+        params: The values of `x` by name, decoded by any `Space`. In a loaded result, a choice
+            that is no text, finite number, bool or None is its label.
+        constraints: The constraints' estimated means at `x`, `[k]`; NaN without validation.
+        constraint_stderrs: Their standard errors, `[k]`.
+        feasibility: `"shown"`, `"not contradicted"` or `"violated"`; None without constraints or
+            without validation.
+        start_feasibility: The same for `x0`.
     """
 
     x: Tensor
@@ -122,32 +140,62 @@ class Result:
         return None if self.feasibility is None else self.feasibility != Feasibility.VIOLATED
 
     def __repr__(self) -> str:
-        shown = [f"{value:.6g}" for value in self.x.tolist()]
-        if len(shown) > 8:
-            shown[6:-1] = [f"... {len(shown) - 7} more ..."]
         failed = f", {self.n_failed} failed" if self.n_failed else ""
         rate = self.failure_rate
         fails = f"; {100 * rate:.3g}% of the replications at x failed" * (rate > 0)
-        lines = [
-            f"{self.method}{f' on {self.problem}' if self.problem else ''}, seed {self.seed}",
-            f"  x       [{', '.join(shown)}]",
-            f"  fun     {with_error(self.fun, self.stderr)}{fails}",
-            f"  gain    {self._gain_in_words()}",
-            f"  cost    {self.cost:.10g} of {self.budget:.10g} "
+        lines = {
+            **({"params": in_words(self.params)} if self._named else {"x": self._x_in_words()}),
+            "fun": f"{with_error(self.fun, self.stderr)}{fails}",
+            **({"constraints": self._constraints_in_words()} if len(self.constraints) else {}),
+            "gain": self._gain_in_words(),
+            "cost": f"{self.cost:.10g} of {self.budget:.10g} "
             f"({self.n_high} high, {self.n_low} low{failed}) in {self.nit} iterations",
-            *([f"  failed  {commonest(self.failures)}"] if self.failures else []),
-            f"  status  {self.status}: {self.message}",
-        ]
-        return printable("\n".join(lines))
+            **({"failed": commonest(self.failures)} if self.failures else {}),
+            "status": f"{self.status}: {self.message}",
+        }
+        width = max(map(len, lines))
+        body = "".join(f"\n  {label:{width}}  {text}" for label, text in lines.items())
+        return printable(f"{self._title}, seed {self.seed}{body}")
+
+    @property
+    def _title(self) -> str:
+        return f"{self.method} on {self.problem}" if self.problem else self.method
+
+    @property
+    def _named(self) -> bool:
+        return any("params" in record for record in self.history[:1])
+
+    def _x_in_words(self) -> str:
+        shown = [f"{value:.6g}" for value in self.x.tolist()]
+        if len(shown) > 8:
+            shown[6:-1] = [f"... {len(shown) - 7} more ..."]
+        return f"[{', '.join(shown)}]"
+
+    def _constraints_in_words(self) -> str:
+        if self.feasibility is None:
+            return "not validated"
+        estimates = map(with_error, self.constraints.tolist(), self.constraint_stderrs.tolist())
+        verdict = {
+            Feasibility.SHOWN: "shown to hold",
+            Feasibility.NOT_CONTRADICTED: "not contradicted, but too near 0 to be shown to hold",
+            Feasibility.VIOLATED: "violated, so x is not feasible",
+        }
+        return f"[{', '.join(estimates)}]: {verdict[self.feasibility]}"
 
     def _gain_in_words(self) -> str:
         if self.improved is None:
             return "not validated"
-        if self.gain == self.gain_stderr == 0:
+        if self.gain == self.gain_stderr == 0 and not self.improved:
             return "none over x0"
-        verdict = "more than noise" if self.improved else "not shown to be more than noise"
-        if self.gain < -CLEAR_LOSS * self.gain_stderr:
-            verdict = "a loss, so keep x0"
+        if self.feasible is False:
+            verdict = "of no use, since x is not feasible"
+        elif self.start_feasibility == Feasibility.VIOLATED:
+            verdict = "x0 breaks the constraints, so x is the better point"
+        elif self.gain < -CLEAR_LOSS * self.gain_stderr:
+            doubtful = self.start_feasibility == Feasibility.NOT_CONTRADICTED
+            verdict = "x0 is not shown to be feasible" if doubtful else "a loss, so keep x0"
+        else:
+            verdict = "more than noise" if self.improved else "not shown to be more than noise"
         return f"{with_error(self.gain, self.gain_stderr)} over x0: {verdict}"
 
     def save(self, path: storage.PathLike) -> None:
@@ -161,19 +209,38 @@ class Result:
             return from_stored(fields)
 
     def to_dataframe(self) -> "DataFrame":
-        """The history, a row for each record, with `x` spread over `x[0]`, `x[1]`, ..."""
+        """The history, a row for each record, with a column for each of `params`.
+
+        A parameter that has the name of another column, such as `cost`, is under `params.cost`.
+        """
         import pandas as pd
 
-        records = pd.DataFrame(self.history).drop(columns="x")
-        points = torch.stack([record.x for record in self.history]).numpy()
-        return records.join(pd.DataFrame(points, columns=[f"x[{i}]" for i in range(len(self.x))]))
+        records = pd.DataFrame(self.history).drop(columns=["x", "params"], errors="ignore")
+        if not self._named:
+            points = torch.stack([record.x for record in self.history]).numpy()
+            names = [f"x[{i}]" for i in range(len(self.x))]
+            return records.join(pd.DataFrame(points, columns=names))
+        rows, columns = [plain(record.params) for record in self.history], {}
+        for name in rows[0]:
+            cells = [row[name] for row in rows]
+            # Among numbers or texts, pandas would turn a choice of None into NaN.
+            columns[column_name(name, records.columns)] = pd.Series(
+                cells, dtype=object if None in cells else None
+            )
+        return records.join(pd.DataFrame(columns))
 
     def plot(self, path: storage.PathLike | None = None) -> "Figure":
         """Draw the objective against cost, with the solver's state below; save to any `path`."""
-        from .plotting import plot_history
+        import pandas as pd
 
-        title = f"{self.method} on {self.problem}" if self.problem else self.method
-        return plot_history(self.to_dataframe(), title, path)
+        from .plotting import TITLE_WIDTH, plot_history
+
+        title = [self._title]
+        if self._named:
+            title += textwrap.wrap(in_words(self.params), TITLE_WIDTH)
+        if self.feasible is False:
+            title.append("no feasible point was found")
+        return plot_history(pd.DataFrame(self.history), "\n".join(title), path)
 
 
 def record_from_stored(stored: dict[str, Any]) -> Record:
@@ -190,7 +257,7 @@ def from_stored(fields: dict[str, Any]) -> Result:
         "problem": fields["problem"],
         "improved": fields.get("improved"),
         "failures": {cause: int(count) for cause, count in fields.get("failures", {}).items()},
-        "params": fields.get("params", {f"x[{i}]": value for i, value in enumerate(fields["x"])}),
+        "params": Params(fields.get("params") or {f"x[{i}]": v for i, v in enumerate(fields["x"])}),
     }
     for name in ("constraints", "constraint_stderrs"):
         special[name] = storage.tensor(fields.get(name, []))

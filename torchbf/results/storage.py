@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .params import Params, plain
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
@@ -123,7 +125,7 @@ def tensor(stored: list[Any]) -> Tensor:
 
 def to_json(value: Any) -> str:
     """Strict JSON on one line. Tensors become lists, and numbers that are not finite null."""
-    return json.dumps(_plain(value), allow_nan=False, default=str)
+    return json.dumps(_plain(value), allow_nan=False)
 
 
 def _refuse_constant(name: str) -> NoReturn:
@@ -133,6 +135,8 @@ def _refuse_constant(name: str) -> NoReturn:
 def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         value = value.tolist()
+    if isinstance(value, Params):
+        return plain(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -11,6 +11,7 @@ from itertools import compress
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from .numerals import Notation
+from .params import column_name
 from .storage import PathLike, as_path
 
 if TYPE_CHECKING:
@@ -155,6 +156,8 @@ def _positions(
     positions = {}
     for name in (*required, *optional):
         found = [i for i, each in enumerate(header) if _folded(each) == _folded(name)]
+        if name in required and (aside := column_name(name, header)) in header and aside != name:
+            found = [header.index(aside)]
         if len(found) > 1:
             spellings = " and ".join(repr(header[i]) for i in found)
             raise ValueError(f"{source} has columns {spellings}; keep only one for {name}")
