@@ -17,7 +17,7 @@ from helpers import Spy, bowl, height, high, path_of
 import torchbf
 from torchbf.cli.commands import main
 from torchbf.comparison import workers
-from torchbf.comparison.outcome import Yardstick
+from torchbf.comparison.gaps import Yardstick
 from torchbf.comparison.runs import Run
 from torchbf.comparison.statistics import bootstrap
 from torchbf.comparison.versions import current_version
@@ -237,15 +237,18 @@ def test_users_text_stays_text(tmp_path):
 def test_the_sample_comparison_of_version_1_opens_whole(tmp_path):
     torchbf.Comparison.load(DATA / "comparison-v1.json").save(tmp_path / "again.json")
     stored = json.loads((DATA / "comparison-v1.json").read_text()) | {"version": 2}
-    for run in stored["runs"]:
-        run["result"] |= {"failures": {}, "failure_rate": None}
-        run["made_by"] = "0.1.0"
-    assert json.loads((tmp_path / "again.json").read_text()) == stored
+    again = json.loads((tmp_path / "again.json").read_text())
+    stored["yardsticks"][0]["start_feasible"] = None
+    for run, new in zip(stored["runs"], again["runs"], strict=True):
+        # The tests of results say what the fields that they have gained must hold.
+        run |= {"made_by": "0.1.0", "feasible": None, "result": new["result"] | run["result"]}
+    assert again == stored
 
 
-def test_the_sample_comparison_of_version_2_opens_whole(tmp_path):
-    torchbf.Comparison.load(DATA / "comparison-v2.json").save(tmp_path / "again.json")
-    stored = json.loads((DATA / "comparison-v2.json").read_text())
+@pytest.mark.parametrize("name", ["comparison-v2.json", "comparison-v2-constraints.json"])
+def test_a_sample_comparison_of_version_2_opens_whole(tmp_path, name):
+    torchbf.Comparison.load(DATA / name).save(tmp_path / "again.json")
+    stored = json.loads((DATA / name).read_text())
     assert json.loads((tmp_path / "again.json").read_text()) == stored
 
 

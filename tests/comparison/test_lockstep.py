@@ -25,20 +25,23 @@ def outcomes(comparison):
     ],
 )
 def test_runs_in_shared_calls_are_exactly_those_made_alone(problem, method):
+    budget = 20 if method == DEFAULT else 120  # The default fits a model at each step.
     shared, alone = (
-        torchbf.compare(problem, method, runs=3, budget=120, replications=5, merge=merge)
+        torchbf.compare(problem, method, runs=3, budget=budget, replications=5, merge=merge)
         for merge in (3, 1)
     )
     assert outcomes(shared) == outcomes(alone)
+    assert all(run.values for run in shared.runs)
 
 
 @pytest.mark.parametrize("batch", [1, 1024])
 def test_twenty_runs_take_few_more_calls_than_one(batch):
     one, twenty = Spy(bowl()), Spy(bowl())
-    torchbf.compare(one.problem, DEFAULT, runs=1, budget=150, batch=batch)
-    comparison = torchbf.compare(twenty.problem, DEFAULT, runs=20, budget=150, batch=batch)
+    settings = {"budget": 80, "batch": batch}
+    torchbf.compare(one.problem, "astro-bfdf", runs=1, **settings)
+    comparison = torchbf.compare(twenty.problem, "astro-bfdf", runs=20, **settings)
     assert len(twenty.calls) <= 3 * len(one.calls)
-    alone = torchbf.minimize(bowl(), 150, seed=19, batch=batch, validation=0)
+    alone = torchbf.minimize(bowl(), method="astro-bfdf", seed=19, validation=0, **settings)
     assert path_of(comparison.runs[19].result) == path_of(alone)
 
 

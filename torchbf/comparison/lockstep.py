@@ -18,7 +18,7 @@ from ..results.result import Status
 from ..simulation import trees
 from ..simulation.calls import call
 from ..simulation.oracles import Request, is_out_of_memory, read_output
-from .runs import CRASHED, TIMED_OUT, Job, Run
+from .runs import CRASHED, TIMED_OUT, Job, Judgement, Run, is_constrained
 
 
 def run_together(jobs: Sequence[Job]) -> list[Run]:
@@ -121,9 +121,9 @@ class _SharedCalls:
         try:
             x, xi = trees.concatenate([(request.x, request.xi) for request in requests])
             output, reported = call(self._problem, Request(fidelity, x, xi))
-            values = read_output(output, fidelity, edges[-1])
+            values = read_output(output, fidelity, edges[-1], self._problem.constraints)
             # Cut in the output's own type, which tells the solver of its precision.
-            answers = [_cut(output, fidelity, slice(*span)) for span in pairwise(edges)]
+            answers = [self._cut(output, fidelity, slice(*span)) for span in pairwise(edges)]
         except Exception as error:
             if is_out_of_memory(error):
                 self._max_rows = edges[-1] // 2
@@ -137,9 +137,12 @@ class _SharedCalls:
             search.tell(answer, failures.for_part(failed))
         return True
 
-
-def _cut(output: Any, fidelity: Fidelity, rows: slice) -> Any:
-    return tuple(half[rows] for half in output) if fidelity == "both" else output[rows]
+    def _cut(self, output: Any, fidelity: Fidelity, rows: slice) -> Any:
+        if fidelity == "both" and isinstance(output, tuple | list):
+            return tuple(self._cut(half, "high", rows) for half in output)
+        if self._problem.constraints and isinstance(output, tuple):
+            return tuple(columns[rows] for columns in output)
+        return output[rows]
 
 
 def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:
@@ -147,15 +150,17 @@ def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:
     chosen = [job.records_to_judge(run) for run in runs]
     points = [record.x for records in chosen for record in records]
     try:
-        values = job.protocol.judge(job.problem, torch.stack(points), len(runs)) if points else []
+        judged = job.protocol.judge(job.problem, torch.stack(points), len(runs)) if points else []
     except Exception as error:
         if len(runs) > 1:
             return [_judged(job, [run])[0] for run in runs]
-        (run,), values = runs, [math.nan] * len(points)
+        (run,), judged = runs, [Judgement()] * len(points)
         message = run.message if run.status in (CRASHED, TIMED_OUT) else f"while judging: {error!r}"
         runs = [replace(run, status=CRASHED, message=message)]
-    remaining = iter(values)
-    return [
-        replace(run, costs=[r.cost for r in records], values=list(islice(remaining, len(records))))
-        for run, records in zip(runs, chosen, strict=True)
-    ]
+    remaining, finished = iter(judged), []
+    for run, records in zip(runs, chosen, strict=True):
+        own = list(islice(remaining, len(records)))
+        costs, values = [each.cost for each in records], [each.value for each in own]
+        feasible = [each.feasible for each in own] if is_constrained(job.problem) else None
+        finished.append(replace(run, costs=costs, values=values, feasible=feasible))
+    return finished

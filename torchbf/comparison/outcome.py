@@ -13,7 +13,8 @@ from .. import checks
 from ..results import storage
 from ..results.failures import Failures, commonest
 from ..results.result import printable
-from .answers import ANSWER_COLUMNS, in_words
+from .answers import answers, in_words
+from .gaps import Gaps, Yardstick
 from .runs import CRASHED, TIMED_OUT, Run, mixed_versions
 from .statistics import SHARES, Array, Band, bootstrap, first_reached, in_force, t_interval
 
@@ -28,23 +29,6 @@ SCORE_CHECKPOINTS = 20
 MOST_PRINTED = 12
 
 Measure = Literal["score", "final_gap"]
-
-
-@dataclass(frozen=True)
-class Yardstick:
-    """What a problem's gaps are measured against.
-
-    Attributes:
-        start: The judged mean at `x0`.
-        best: The optimum, or the judged mean at the best known point; None if neither is known.
-    """
-
-    problem: str
-    family: str
-    budget: float
-    maximize: bool
-    start: float
-    best: float | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +69,10 @@ class Comparison:
     not known, it is the best value that any run reached. A run that crashed or timed out stays
     in every figure, with its last recommendation.
 
+    With constraints, only feasible points can be the best, and an infeasible `x0` gives the unit
+    |f(x0) − best|. An infeasible answer has a gap of 1, or that of the worst feasible final
+    answer if it is larger.
+
     Attributes:
         problems: Their labels.
         methods: Likewise.
@@ -99,7 +87,11 @@ class Comparison:
         self._cells: dict[tuple[str, str], list[Run]] = {}
         for run in sorted(self.runs, key=lambda run: run.seed):
             self._cells.setdefault((run.problem, run.method), []).append(run)
-        self._best = {name: self._best_value(name) for name in self.problems}
+        self._gaps = {
+            name: Gaps(each, [run for m in self.methods for run in self._cell(name, m)])
+            for name, each in self.yardsticks.items()
+        }
+        self._constrained = [name for name, each in self.yardsticks.items() if each.constrained]
 
     def __repr__(self) -> str:
         lines = [self._standings().to_string(float_format="{:.3g}".format)]
@@ -127,9 +119,7 @@ class Comparison:
 
     def gaps(self, problem: str, method: str, shares: Array | None = None) -> Array:
         """Each run's gap at these shares of the budget, or at each percent, `[runs, shares]`."""
-        shares = SHARES if shares is None else shares
-        # Nudged up, so that rounding cannot put a moment just before a cost that equals it.
-        moments = np.asarray(shares) * self.yardsticks[problem].budget * (1 + 1e-12)
+        moments = self._moments(problem, SHARES if shares is None else shares)
         return np.array(
             [in_force(*self._curve(run), moments) for run in self._cell(problem, method)]
         )
@@ -137,6 +127,15 @@ class Comparison:
     def progress(self, problem: str, method: str) -> Band:
         """The mean gap at 0%, 1%, ... 100% of the budget."""
         return bootstrap(self.gaps(problem, method))
+
+    def feasibility(self, problem: str, method: str) -> Band:
+        """The share of runs whose answer is feasible at 0%, 1%, ... 100% of the budget."""
+        yardstick, moments = self.yardsticks[problem], self._moments(problem, SHARES)
+        feasible = [
+            in_force([0.0, *run.costs], yardstick.feasible(run).astype(float), moments)
+            for run in self._cell(problem, method)
+        ]
+        return bootstrap(np.array(feasible))
 
     def profile(self, method: str, tolerance: float = 0.01) -> Band:
         """The share of problems that have reached a gap by 0%, 1%, ... 100% of the budget."""
@@ -166,12 +165,13 @@ class Comparison:
         """A row for each run. A cost to reach a gap is infinite if the run never did."""
         import pandas as pd
 
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             {
                 **{key: getattr(run, key) for key in ("problem", "method", "seed", "status")},
                 "cost": run.result.cost if run.result else math.nan,
                 "seconds": run.seconds,
-                "final_value": [self.yardsticks[run.problem].start, *run.values][-1],
+                "final_value": self.yardsticks[run.problem].values(run)[-1],
+                "feasible": self.yardsticks[run.problem].feasible(run)[-1],
                 "final_gap": self._curve(run)[1][-1],
                 **{f"cost to {100 * gap:g}%": self._cost_to(run, gap) for gap in TOLERANCES},
                 "message": run.message,
@@ -179,12 +179,17 @@ class Comparison:
             }
             for run in self.runs
         )
+        return frame if self._constrained else frame.drop(columns="feasible")
 
     def table(self) -> "DataFrame":
         """A row for each method: its score, and medians over all its runs.
 
         With one problem there follow `final_value`, the mean over runs, with its interval from
-        `value_lower` to `value_upper`; and `best_x`, a list, where the best run ended.
+        `value_lower` to `value_upper`; and `best_x`, a list, where the best run ended, which
+        `best_params` gives by name if the problem has a space.
+
+        With constraints, `feasible` is the share of final answers that meet them, among the runs
+        on problems that have any. The value and the best point then come from those answers alone.
         """
         table = self._standings()
         return table.join(self._answers(self.problems[0])) if len(self.problems) == 1 else table
@@ -206,12 +211,18 @@ class Comparison:
         return plot_profiles({title: self._profiles(tolerance)}, path)
 
     def plot_progress(self, path: storage.PathLike | None = None) -> "Figure":
-        """Draw the mean gap against cost, in a panel for each problem; save to any `path`."""
+        """Draw the mean gap against cost, in a panel for each problem; save to any `path`.
+
+        A problem with constraints has a second panel, for the share of feasible answers.
+        """
         from .plots import plot_progress
 
         panels = {name: {m: self.progress(name, m) for m in self.methods} for name in self.problems}
         budgets = {name: each.budget for name, each in self.yardsticks.items()}
-        return plot_progress(panels, budgets, path)
+        feasible = {
+            name: {m: self.feasibility(name, m) for m in self.methods} for name in self._constrained
+        }
+        return plot_progress(panels, feasible, budgets, path)
 
     def report(self, path: storage.PathLike) -> None:
         """Write one self-contained HTML page with the tables, verdicts and figures."""
@@ -267,59 +278,32 @@ class Comparison:
         table = frame.groupby("method", sort=False)[columns].median()
         scores = [map(float, self.score(method)) for method in table.index]
         table = pd.DataFrame(scores, table.index, ["score", "lower", "upper"]).join(table)
+        if self._constrained:
+            constrained = frame[frame["problem"].isin(self._constrained)]
+            table.insert(3, "feasible", constrained.groupby("method")["feasible"].mean())
         for mishap in (CRASHED, TIMED_OUT):
             table[mishap] = (frame["status"] == mishap).groupby(frame["method"]).sum()
         return table
 
     def _answers(self, problem: str) -> "DataFrame":
-        import pandas as pd
-
-        yardstick, rows = self.yardsticks[problem], []
-        for method in self.methods:
-            runs = self._cell(problem, method)
-            finals = np.array([[yardstick.start, *run.values][-1] for run in runs])
-            ends = [
-                (-value if yardstick.maximize else value, run.result.x.tolist())
-                for run, value in zip(runs, finals, strict=True)
-                if run.result and math.isfinite(value)
-            ]
-            # As with gaps, a point that could not be judged counts as no progress.
-            finals = np.where(np.isfinite(finals), finals, yardstick.start)
-            rows.append((finals.mean(), *t_interval(finals), min(ends)[1] if ends else None))
-        return pd.DataFrame(rows, self.methods, ANSWER_COLUMNS)
+        return answers(self.yardsticks[problem], {m: self._cell(problem, m) for m in self.methods})
 
     def _answers_in_words(self, problem: str) -> str:
-        answers = in_words(self._answers(problem))
-        width = max(map(len, self.methods)), max(len(value) for value, _ in answers.values())
-        lines = [f"{m:{width[0]}}  {v:{width[1]}}  {x}" for m, (v, x) in answers.items()]
-        return "\n".join([f"\nFinal value (95% interval) and best x on {problem}:", *lines])
+        words = in_words(self._answers(problem))
+        width = max(map(len, self.methods)), max(len(value) for value, _ in words.values())
+        lines = [f"{m:{width[0]}}  {v:{width[1]}}  {x}" for m, (v, x) in words.items()]
+        which = ", of the feasible answers" * (problem in self._constrained)
+        return "\n".join([f"\nFinal value (95% interval) and best x on {problem}{which}:", *lines])
+
+    def _moments(self, problem: str, shares: Array) -> Array:
+        # Nudged up, so that rounding cannot put a moment just before a cost that equals it.
+        return np.asarray(shares) * self.yardsticks[problem].budget * (1 + 1e-12)
 
     def _cell(self, problem: str, method: str) -> list[Run]:
         return self._cells[problem, checks.known_name("method", method, self.methods)]
 
-    def _best_value(self, problem: str) -> float:
-        yardstick = self.yardsticks[problem]
-        if yardstick.best is not None:
-            return yardstick.best
-        reached = [
-            v for method in self.methods for run in self._cell(problem, method) for v in run.values
-        ]
-        return (max if yardstick.maximize else min)(
-            filter(math.isfinite, [yardstick.start, *reached])
-        )
-
     def _curve(self, run: Run) -> tuple[list[float], Array]:
-        """Costs and gaps from `x0` on. A point that could not be judged counts as no progress."""
-        yardstick, best = self.yardsticks[run.problem], self._best[run.problem]
-        excess = (np.array([yardstick.start, *run.values]) - best) * (
-            -1 if yardstick.maximize else 1
-        )
-        if excess[0] > 0:
-            gaps = excess / excess[0]
-        else:
-            # Staying at x0 solves a problem only if x0 is known to be the best.
-            gaps = 1.0 - ((excess <= excess[0]) & (yardstick.best is not None))
-        return [0.0, *run.costs], np.where(np.isfinite(gaps), gaps, 1.0)
+        return self._gaps[run.problem].curve(run)
 
     def _cost_to(self, run: Run, tolerance: float) -> float:
         return first_reached(*self._curve(run), tolerance)

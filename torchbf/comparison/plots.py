@@ -29,27 +29,31 @@ def plot_profiles(panels: Mapping[str, Curves], path: PathLike | None) -> Figure
     figure, axes = _grid(len(panels), path)
     styles = _styles(panels.values())
     for axis, (title, curves) in zip(axes, panels.items(), strict=True):
-        for method, band in curves.items():
-            _draw(axis, SHARES, band, styles[method])
+        _draw_shares(axis, SHARES, curves, styles)
         _label(axis, title, "share of the budget", "share solved")
-        axis.set_ylim(-0.02, 1.02)
         axis.xaxis.set_major_formatter(PercentFormatter(1))
-        axis.yaxis.set_major_formatter(PercentFormatter(1))
     return _finish(figure, styles, path)
 
 
 def plot_progress(
-    panels: Mapping[str, Curves], budgets: Mapping[str, float], path: PathLike | None
+    panels: Mapping[str, Curves],
+    feasible: Mapping[str, Curves],
+    budgets: Mapping[str, float],
+    path: PathLike | None,
 ) -> Figure:
-    """A panel for each problem, with the mean gap."""
-    figure, axes = _grid(len(panels), path)
+    """A panel for each problem, with the mean gap, and then one with any share `feasible`."""
+    figure, axes = _grid(len(panels) + len(feasible), path)
     styles = _styles(panels.values())
-    for axis, (problem, curves) in zip(axes, panels.items(), strict=True):
+    for problem, curves in panels.items():
+        axis, costs = axes.pop(0), SHARES * budgets[problem]
         for method, band in curves.items():
-            visible = Band(*np.maximum(band, SMALLEST_GAP))
-            _draw(axis, SHARES * budgets[problem], visible, styles[method])
+            _draw(axis, costs, Band(*np.maximum(band, SMALLEST_GAP)), styles[method])
         _label(axis, problem, "cost", "mean gap")
         axis.set_yscale("log")
+        if problem in feasible:
+            axis = axes.pop(0)
+            _draw_shares(axis, costs, feasible[problem], styles)
+            _label(axis, problem, "cost", "share feasible")
     return _finish(figure, styles, path)
 
 
@@ -74,6 +78,13 @@ def _draw(axis: Axes, x: Array, band: Band, style: dict[str, Any]) -> None:
     axis.fill_between(
         x, band.lower, band.upper, step="post", color=style["color"], alpha=0.15, lw=0
     )
+
+
+def _draw_shares(axis: Axes, x: Array, curves: Curves, styles: dict[str, dict[str, Any]]) -> None:
+    for method, band in curves.items():
+        _draw(axis, x, band, styles[method])
+    axis.set_ylim(-0.02, 1.02)
+    axis.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _label(axis: Axes, title: str, x: str, y: str) -> None:

@@ -29,7 +29,7 @@ def render(
     curves: Figure,
     runs: Sequence[Run],
 ) -> str:
-    """The page. `curves` has a panel for each of the first problems. The figures are closed."""
+    """The page. `curves` shows the first problems. The figures are closed."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
     environment.filters["answers"] = lambda table: in_words(table, MOST_COORDINATES)
@@ -43,7 +43,7 @@ def render(
         verdicts=verdicts,
         profiles=_embedded(profiles),
         curves=_embedded(curves),
-        curves_shown=len(curves.axes),
+        curves_shown=MOST_CURVES,
         seeds=len({run.seed for run in runs}),
         mixed=mixed_versions(runs),
         mishaps=[run for run in runs if run.status in (CRASHED, TIMED_OUT)],

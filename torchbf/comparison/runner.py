@@ -21,9 +21,10 @@ from ..results.storage import PathLike
 from ..simulation.processes import check_executor
 from ..solvers.interface import Solver
 from ..solvers.registry import resolve_method
+from .gaps import Yardstick
 from .lockstep import run_together
-from .outcome import Comparison, Yardstick
-from .runs import Job, Protocol, Run
+from .outcome import Comparison
+from .runs import Job, Protocol, Run, is_constrained
 from .store import Store
 from .versions import current_version
 from .workers import in_processes, on_executor
@@ -172,16 +173,21 @@ def _yardstick(
         best = [] if known is None or known.x_best is None else [known.x_best]
         points, failures = torch.stack([problem.x0, *best]), Failures()
         start, *judged = protocol.judge(problem, points, failures=failures)
-        if not math.isfinite(start):
+        if not math.isfinite(start.value):
             cause = failures.explain("choose an x0 where the simulator works")
             raise ValueError(f"{name} mostly fails at x0; {cause}")
-        marks = {"start": start, "best": next(filter(math.isfinite, judged), None)}
+        # x_best is taken to be feasible: it often lies on a limit, where noise would decide.
+        values = (each.value for each in judged)
+        marks = {"start": start.value, "best": next(filter(math.isfinite, values), None)}
+        if is_constrained(problem):
+            marks["start_feasible"] = start.feasible
         if shelf is not None:
             shelf.note(f"marks of {name}", marks)
     if known is not None and known.optimum is not None:
         marks["best"] = known.optimum
     family = known.family if known and known.family else name
-    return Yardstick(name, family, budget, problem.maximize, marks["start"], marks["best"])
+    measured = marks["start"], marks["best"], marks.get("start_feasible")
+    return Yardstick(name, family, budget, problem.maximize, *measured)
 
 
 def _check_start(job: Job) -> None:

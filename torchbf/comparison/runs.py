@@ -7,18 +7,19 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.problem import Benchmark, Problem
+from ..definition.problem import Benchmark, Problem, known_values
 from ..driver.optimizer import Optimizer
 from ..results import storage
 from ..results.failures import Failures
-from ..results.result import Record, Result, Status, from_stored
+from ..results.result import Record, Result, from_stored
 from ..simulation.grid import ROWS_PER_CALL, Grid
+from ..simulation.outputs import as_values
 from ..solvers.interface import Solver
 from .versions import UNRECORDED
 
@@ -39,6 +40,7 @@ class Run:
         values: The judged mean of each; NaN where it could not be judged.
         result: What the search returned; None if it never started or its process died.
         made_by: The version of torchbf; `"A then B"` if A began the run and B finished it.
+        feasible: Whether each judged recommendation meets the constraints; None if there are none.
     """
 
     problem: str
@@ -51,6 +53,7 @@ class Run:
     values: list[float]
     result: Result | None
     made_by: str = UNRECORDED
+    feasible: list[bool] | None = None
 
     def to_stored(self) -> dict[str, Any]:
         return vars(self) | {"result": self.result and vars(self.result)}
@@ -76,6 +79,17 @@ def mixed_versions(runs: Iterable[Run]) -> list[str]:
     ]
 
 
+def is_constrained(problem: Problem) -> bool:
+    return problem.constraints > 0 or problem.known_constraints is not None
+
+
+class Judgement(NamedTuple):
+    """The mean at a point, and whether it meets the constraints. The defaults stand for unknown."""
+
+    value: float = math.nan
+    feasible: bool = False
+
+
 @dataclass(frozen=True)
 class Protocol:
     """The settings that all runs of a comparison share; see `compare`."""
@@ -87,20 +101,43 @@ class Protocol:
 
     def judge(
         self, problem: Problem, points: Tensor, runs: int = 1, failures: Failures | None = None
-    ) -> list[float]:
-        """Means at the `points` `[p, d]` of so many `runs`: exact, or on fresh common inputs.
+    ) -> list[Judgement]:
+        """Judge the `points` `[p, d]` of so many `runs`: exactly, or on fresh common inputs.
 
         Replications that fail are added to any `failures`.
         """
-        if isinstance(problem, Benchmark) and problem.true_mean is not None:
-            return [float(value) for value in problem.true_mean(points.clone())]
+        # A point that breaks a known constraint is never simulated.
+        allowed = (known_values(problem, points) <= 0).all(dim=1)
+        means = torch.full((len(points), 1 + problem.constraints), math.nan, dtype=torch.float64)
+        if allowed.any():
+            means[allowed] = self._means(problem, points[allowed], runs, failures)
+        feasible = allowed & (means[:, 1:] <= 0).all(dim=1)
+        return list(map(Judgement, means[:, 0].tolist(), feasible.tolist()))
+
+    def _means(
+        self, problem: Problem, points: Tensor, runs: int, failures: Failures | None
+    ) -> Tensor:
+        """Those of the objective and of each constraint, `[p, 1 + k]`."""
+        known = problem if isinstance(problem, Benchmark) else None
+        mean, constraints = (known.true_mean, known.true_constraints) if known else (None, None)
+        if mean is None or (problem.constraints and constraints is None):
+            means = self._sample_means(problem, points, runs, failures)
+        else:
+            means = torch.empty(len(points), 1 + problem.constraints, dtype=torch.float64)
+        for exact, columns in ((mean, slice(1)), (constraints, slice(1, None))):
+            if exact is not None:
+                means[:, columns] = as_values(exact(points.clone())).reshape_as(means[:, columns])
+        return means
+
+    def _sample_means(
+        self, problem: Problem, points: Tensor, runs: int, failures: Failures | None
+    ) -> Tensor:
         distinct, index = torch.unique(points, dim=0, return_inverse=True)
         grid = Grid(problem, distinct, self.replications, self.seed, failures)
-        values = grid.simulate("high", rows=runs * ROWS_PER_CALL).view(len(distinct), -1)
+        values = grid.simulate("high", rows=runs * ROWS_PER_CALL)
+        values = values.view(len(distinct), self.replications, -1)
         mostly_failed = 2 * values.isnan().sum(dim=1) > self.replications
-        means: list[float] = (
-            values.nanmean(dim=1).masked_fill(mostly_failed, math.nan)[index].tolist()
-        )
+        means: Tensor = values.nanmean(dim=1).masked_fill(mostly_failed, math.nan)[index]
         return means
 
 
@@ -142,19 +179,14 @@ class Job:
         )
         if self.checkpoint is not None:
             try:
-                resumed = begin(checkpoint=self.checkpoint)
+                return begin(checkpoint=self.checkpoint)
             except (ValueError, OSError) as error:  # It is damaged, or another process holds it.
-                reason = str(error)
-            else:
-                if (result := resumed.result()).status is not Status.DIVERGED:
-                    return resumed
-                reason = result.message
-            warnings.warn(
-                f"seed {self.seed} of {self.method_name} on {self.problem_name} starts again, "
-                f"without its checkpoint: {reason}",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+                warnings.warn(
+                    f"seed {self.seed} of {self.method_name} on {self.problem_name} starts again, "
+                    f"without its checkpoint: {error}",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
         return begin()
 
     def made_by(self, resumed: bool) -> str:

@@ -10,6 +10,7 @@ from ..definition.problem import Fidelity, Problem
 from ..driver.identity import differences, digest
 from ..results import storage
 from ..simulation.grid import Grid
+from ..simulation.outputs import constraint_names
 from .runs import Job, Run
 from .versions import UNRECORDED
 
@@ -45,9 +46,9 @@ class Store:
                 f"outputs of {subject}", {k: v for k, v in current.items() if again.get(k) == v}
             )
             return
-        for fidelity, before in stored.items():
-            if not math.isclose(before, now := current.get(fidelity, before), rel_tol=1e-6):
-                raise self._mismatch(subject, f"{fidelity} gave {before} at x0 and now gives {now}")
+        for output, before in stored.items():
+            if not math.isclose(before, now := current.get(output, before), rel_tol=1e-6):
+                raise self._mismatch(subject, f"{output} gave {before} at x0 and now gives {now}")
 
     def note(self, topic: str, content: Mapping[str, Any]) -> None:
         fields = {"topic": topic, "content": content}
@@ -98,5 +99,8 @@ def _probe(problem: Problem) -> dict[str, float]:
     """One replication of each fidelity at `x0`, where that gives a number."""
     grid = Grid(problem, problem.x0[None], inputs=1, seed=0)
     fidelities: list[Fidelity] = ["high", "low"] if problem.low else ["high"]
-    outputs = {str(fidelity): float(grid.simulate(fidelity)) for fidelity in fidelities}
-    return {fidelity: value for fidelity, value in outputs.items() if math.isfinite(value)}
+    outputs: dict[str, float] = {}
+    for fidelity in fidelities:
+        names = [fidelity, *(f"{fidelity}'s {n}" for n in constraint_names(problem.constraints))]
+        outputs.update(zip(names, grid.simulate(fidelity).flatten().tolist(), strict=True))
+    return {name: value for name, value in outputs.items() if math.isfinite(value)}
