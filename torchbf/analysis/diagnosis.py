@@ -13,12 +13,16 @@ from .. import checks
 from ..definition.budget import Budget
 from ..definition.problem import Fidelity, Problem, check_problem
 from ..definition.scaling import Scaling
+from ..driver.feasibility import Constraints
 from ..results.failures import Failures, commonest
-from ..results.result import printable
+from ..results.result import Feasibility, printable, with_error
 from ..simulation.grid import Grid
+from ..simulation.outputs import constraint_names
 from ..simulation.streams import Purpose, make_generator, resolve_seed
 
 POINTS = 10
+# Rounds of points that are drawn to find as many that are valid and distinct.
+ROUNDS = 200
 # Rows that are simulated twice more, to see whether they repeat.
 REPEATED = 5
 MIN_INPUTS = 3
@@ -55,6 +59,8 @@ class Diagnosis:
 def check(problem: Problem, budget: float | None = None, seed: int | None = None) -> Diagnosis:
     """Simulate ten points within a typical step of `x0`, and say what that shows.
 
+    The points are valid and meet any known constraints; there are fewer if no more are found.
+
     Args:
         budget: The most to spend. By default, that of 90 replications of each fidelity.
     """
@@ -67,51 +73,76 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
         raise ValueError(f"budget is too small for a check; give at least {math.ceil(least)}")
     bench = _Bench(problem, min(inputs, MAX_INPUTS), seed)
     high, high_seconds, purity = bench.examine("high")
-    findings = [purity, _common_inputs(high, problem.crn)]
+    findings = [purity, _common_inputs(high[..., 0], problem.crn)]
+    if problem.constraints:
+        findings.append(_feasibility(bench.points, high))
     if problem.low is not None and problem.low_cost is not None:
         low, low_seconds, purity = bench.examine("low")
         ratio = problem.low_cost / problem.high_cost
-        findings += [purity, _timing(low_seconds / high_seconds, ratio), _worth(high, low, ratio)]
+        worth = _worth(high[..., 0], low[..., 0], ratio)
+        findings += [purity, _timing(low_seconds / high_seconds, ratio), worth]
     return Diagnosis({finding.topic: finding for finding in findings}, bench.budget.spent, seed)
 
 
 class _Bench:
-    """A grid of points and common inputs."""
+    """A grid of scaled `points` and common inputs."""
 
     def __init__(self, problem: Problem, inputs: int, seed: int) -> None:
         self._inputs = inputs
         self.budget = Budget(math.inf, problem.high_cost, problem.low_cost)
         scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
-        lower, upper = scaling.lower.clamp(min=-1), scaling.upper.clamp(max=1)
-        shares = lower.new_empty(POINTS, len(lower)).uniform_(generator=generator)
-        points = scaling.to_user(torch.lerp(lower, upper, shares)).double()
-        self._grid = Grid(problem, points, inputs, seed)
+        self.points = _near_start(scaling, generator, with_start=problem.constraints > 0)
+        self._grid = Grid(problem, scaling.to_user(self.points).double(), inputs, seed)
 
     def examine(self, fidelity: Fidelity) -> tuple[Tensor, float, Finding]:
-        """The grid's values `[points, inputs]`, their seconds, and whether rows are pure."""
-        some = np.linspace(POINTS * self._inputs - 2, 0, REPEATED).astype(np.int64)
+        """The grid's values `[points, inputs, outputs]`, their seconds, and if rows are pure."""
+        cells = len(self.points) * self._inputs
+        some = np.linspace(cells - 2, 0, REPEATED).astype(np.int64)
         first = self._simulate(fidelity, some)  # Before the clock starts, as a warm-up.
         self._grid.failures = failures = Failures()
         started = time.perf_counter()
-        grid = self._simulate(fidelity, np.arange(POINTS * self._inputs))
+        grid = self._simulate(fidelity, np.arange(cells))
         seconds = time.perf_counter() - started
         self._grid.failures = Failures()
         again = self._simulate(fidelity, some)
         finding = _purity(fidelity, grid, first, again, grid[some])
-        return grid.view(POINTS, -1), seconds, _with_failures(finding, failures, len(grid))
+        values = grid.view(len(self.points), self._inputs, -1)
+        return values, seconds, _with_failures(finding, failures, len(grid))
 
     def _simulate(self, fidelity: Fidelity, cells: np.ndarray) -> Tensor:
         values = self._grid.simulate(fidelity, cells)
         self.budget.charge(fidelity, values)
-        return values
+        return values.view(len(cells), -1)
+
+
+def _near_start(scaling: Scaling, generator: torch.Generator, with_start: bool) -> Tensor:
+    """Valid scaled points `[p, k]`. They are distinct, unless x0 is the only one found."""
+    start = torch.zeros_like(scaling.lower)
+    # A typical step may be too short to reach the next whole number.
+    reach = (1.5 * scaling.spacing(start)).clamp(min=1)
+    found = [tuple(start.tolist())] * with_start
+    for _ in range(ROUNDS):
+        lower, upper = scaling.lower.clamp(min=-reach), scaling.upper.clamp(max=reach)
+        shares = lower.new_empty(POINTS, len(lower)).uniform_(generator=generator)
+        points = scaling.round(torch.lerp(lower, upper, shares))
+        allowed = (scaling.known_constraints(points) <= 0).all(dim=1)
+        found = list(dict.fromkeys([*found, *map(tuple, points[allowed].tolist())]))
+        if len(found) >= POINTS:
+            break
+        if not allowed.any():
+            reach = 0.9 * reach
+    return start.new_tensor(found[:POINTS]) if len(found) > 1 else start.repeat(POINTS, 1)
 
 
 def _purity(name: str, grid: Tensor, first: Tensor, again: Tensor, among_others: Tensor) -> Finding:
     # Batched arithmetic may round differently, which is no fault.
-    tolerance = 1e-3 * math.sqrt(_mean_square(grid - grid.nanmean()))
+    spreads = (grid - grid.nanmean(dim=0)).square().nanmean(dim=0).nan_to_num().sqrt()
 
     def same(a: Tensor, b: Tensor) -> bool:
-        return torch.allclose(a, b, rtol=1e-12, atol=tolerance, equal_nan=True)
+        return all(
+            torch.allclose(a[:, i], b[:, i], rtol=1e-12, atol=1e-3 * spread, equal_nan=True)
+            for i, spread in enumerate(spreads.tolist())
+        )
 
     if not same(first, again):
         advice = "Draw all its randomness from xi, so that noise can cancel and runs can repeat."
@@ -139,12 +170,35 @@ def _common_inputs(high: Tensor, declared: bool) -> Finding:
     topic, noise = "common inputs", _mean_square(high - high.nanmean(dim=1, keepdim=True))
     if noise <= 1e-24 * _mean_square(high):
         return Finding(topic, "noiseless", "No noise was seen.", "If it is random, make it use xi.")
-    cancelled = max(0.0, 1 - _mean_square(_residuals(high)) * POINTS / (POINTS - 1) / noise)
+    cancelled = max(0.0, 1 - _mean_square(_residuals(high)) * len(high) / (len(high) - 1) / noise)
     detail = f"They cancel {cancelled:.0%} of the noise variance in differences."
     if cancelled > 0.3:
         return Finding(topic, "helpful", detail, "Keep crn=True." if declared else "Set crn=True.")
     advice = "Give each source of randomness its own part of xi, so that points stay in step."
     return Finding(topic, "useless", detail, advice)
+
+
+def _feasibility(points: Tensor, high: Tensor) -> Finding:
+    """Whether x0, the first of the scaled `points`, is feasible, and how many others are."""
+    topic, values = "constraints", high[..., 1:]
+    if values[0].isnan().all():
+        return Finding(topic, "unknown", "Every replication at x0 failed.", "Mend that first.")
+    constraints = Constraints(count := values.shape[2])
+    owners = torch.arange(len(points)).repeat_interleave(values.shape[1])
+    constraints.watch(points, owners, values.flatten(0, 1))
+    verdict = constraints.verdict(values[0], math.nan)
+    means = zip(constraint_names(count), verdict.means, verdict.stderrs, strict=True)
+    others = int((values[1:].nanmean(dim=1) <= 0).all(dim=1).sum())
+    detail = (
+        f"At x0, {', '.join(f'{name} is {with_error(m, e)}' for name, m, e in means)}. "
+        f"{others} of {len(points) - 1} points nearby look feasible."
+    )
+    if verdict.feasibility is Feasibility.SHOWN:
+        return Finding(topic, "feasible", detail, "Nothing to do.")
+    if verdict.feasibility is Feasibility.VIOLATED:
+        advice = "A run may start here. But check the signs: feasible means a mean of 0 or less."
+        return Finding(topic, "infeasible", detail, advice)
+    return Finding(topic, "unclear", detail, "A run may start here. To know more, use evaluate.")
 
 
 def _timing(measured: float, declared: float) -> Finding:
@@ -159,12 +213,12 @@ def _worth(high: Tensor, low: Tensor, ratio: float) -> Finding:
     """Correlations in shape, between the points' means, and in the noise of differences."""
     pair = torch.stack([high, low]).where(high.isfinite() & low.isfinite(), torch.nan)
     residuals = torch.stack([_residuals(each) for each in pair]).nan_to_num().flatten(1)
-    noise = residuals @ residuals.T / ((POINTS - 1) * (high.shape[1] - 1))
+    noise = residuals @ residuals.T / ((len(high) - 1) * (high.shape[1] - 1))
     means = pair.nanmean(dim=2)
     means = (means - means.nanmean(dim=1, keepdim=True)).nan_to_num()
     # Noise that the fidelities share would pass for a shared shape.
     blur = noise / high.shape[1]
-    signal = means @ means.T / (POINTS - 1) - blur
+    signal = means @ means.T / (len(high) - 1) - blur
     in_shape = _correlation(signal) if (signal.diagonal() > blur.diagonal()).all() else math.nan
     in_noise = _correlation(noise) if noise[0, 0] > 1e-20 * signal[0, 0].abs() else math.nan
 

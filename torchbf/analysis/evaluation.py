@@ -2,24 +2,30 @@
 
 import math
 import sys
-from dataclasses import dataclass, field
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeAlias
 
+import torch
 from torch import Tensor
 
 from .. import checks
 from ..definition import sizes
 from ..definition.problem import Problem, Vector, check_inside, check_problem
 from ..definition.scaling import round_into_box
+from ..driver.feasibility import Constraints
 from ..driver.minimize import minimize
 from ..results.failures import commonest
-from ..results.result import Status, printable, with_error
+from ..results.result import Feasibility, Status, printable, with_error
 from ..simulation.grid import ROWS_PER_CALL, Grid
+from ..simulation.outputs import constraint_names
 from ..simulation.streams import resolve_seed
 from ..solvers.interface import Asking, Solver, Stop, Task
 from ..solvers.sampling.adaptive import Precision, sample_high
 from ..solvers.sampling.moments import mean_and_stderr
 from ..solvers.sampling.site import Site, top_up
+
+Point: TypeAlias = Vector | Mapping[str, Any]
 
 # Every value is kept until the end, so these bound the memory.
 MAX_REPLICATIONS = 100_000_000
@@ -42,6 +48,9 @@ class Estimate:
         seed: The seed that repeats this estimate.
         failures: How many replications failed of each cause, commonest first.
         message: Why there is no mean, if every replication failed; else empty.
+        constraints: The mean of each constraint. Only `evaluate` measures them.
+        constraint_stderrs: Their standard errors.
+        feasibility: What they show, as in a `Result`; None if none were measured.
     """
 
     mean: float
@@ -54,6 +63,14 @@ class Estimate:
     seed: int
     failures: dict[str, int] = field(default_factory=dict, hash=False)
     message: str = ""
+    constraints: tuple[float, ...] = ()
+    constraint_stderrs: tuple[float, ...] = ()
+    feasibility: Feasibility | None = None
+
+    @property
+    def feasible(self) -> bool | None:
+        """False if the constraints are violated, else True; None if `feasibility` is."""
+        return None if self.feasibility is None else self.feasibility != Feasibility.VIOLATED
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -70,35 +87,46 @@ class Estimate:
             f"[{low:.6g}, {high:.6g}], for a cost of {self.cost:g} "
             f"({self.n_high} high, {self.n_low} low, {self.n_failed} failed)"
         )
-        return printable(
-            "\n".join(filter(None, [summary, self.message or commonest(self.failures)]))
-        )
+        lines = [summary, self.message or commonest(self.failures)]
+        if self.feasibility is not None:
+            errors = map(with_error, self.constraints, self.constraint_stderrs)
+            means = map("{} = {}".format, constraint_names(len(self.constraints)), errors)
+            lines.insert(1, f"{', '.join(means)}; feasibility: {self.feasibility}")
+        return printable("\n".join(filter(None, lines)))
 
 
 def evaluate(
-    problem: Problem, x: Vector, n: int, seed: int | None = None, *, confidence: float = 0.95
+    problem: Problem, x: Point, n: int, seed: int | None = None, *, confidence: float = 0.95
 ) -> Estimate:
     """Estimate the mean at `x` `[d]` from `n` high-fidelity replications.
 
     They are fresh even if a run had the same seed. One seed gives every point the same ones.
+    With a `space`, `x` may be a dict such as `result.params`.
     """
     point = _checked_point(problem, x)
     n = sizes.count("n", n, MAX_REPLICATIONS, "average several estimates with different seeds")
     seed = resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
     grid = Grid(problem, point[None], n, seed)
-    mean, stderr = mean_and_stderr(grid.simulate("high"))
+    values = grid.simulate("high").view(n, -1)
+    mean, stderr = mean_and_stderr(values[:, 0])
     failed, message = grid.failures.counts.total(), ""
     if failed == n:
         why = grid.failures.explain("each gave NaN or an infinity")
         message = f"high failed in all {n} replications; {why}"
     cost, causes = n * problem.high_cost, grid.failures.by_cause()
-    return Estimate(mean, stderr, confidence, cost, n, 0, failed, seed, causes, message)
+    estimate = Estimate(mean, stderr, confidence, cost, n, 0, failed, seed, causes, message)
+    if not problem.constraints:
+        return estimate
+    constraints = Constraints(problem.constraints)
+    constraints.watch(point[None], torch.zeros(n, dtype=torch.int64), values[:, 1:])
+    means, stderrs, feasibility, _ = constraints.verdict(values[:, 1:], math.nan)
+    return replace(estimate, constraints=means, constraint_stderrs=stderrs, feasibility=feasibility)
 
 
 def estimate_mean(
     problem: Problem,
-    x: Vector,
+    x: Point,
     stderr: float,
     *,
     budget: float | None = None,
@@ -125,6 +153,9 @@ def estimate_mean(
         x0=round_into_box(problem, point),
         lower=-math.inf,
         upper=math.inf,
+        space=None,
+        integer=None,
+        known_constraints=None,
         max_batch=problem.max_batch or ROWS_PER_CALL,
     )
     limit = sys.float_info.max if budget is None else budget
@@ -141,10 +172,23 @@ def estimate_mean(
 @dataclass(frozen=True)
 class _MeanSolver(Solver):
     name: ClassVar[str] = "estimate_mean"
+    handles: ClassVar[frozenset[str]] = frozenset({"constraints"})
     stderr: float
     pilot: int
 
     def solve(self, task: Task) -> Asking[Stop]:
+        sampling = self._sample(task)
+        try:
+            query = next(sampling)
+            while True:
+                values = yield query
+                query = sampling.send(values[..., 0] if task.constraints else values)
+        except StopIteration as end:
+            stop: Stop = end.value
+            return stop
+
+    def _sample(self, task: Task) -> Asking[Stop]:
+        """Sample the objective, whose values are all that the answers may hold."""
         site = Site(task.x0)
         yield from top_up(task, [site], [(self.pilot, 0)])
         deviation = math.sqrt(site.estimate().variance * self.pilot)
@@ -165,8 +209,12 @@ class _MeanSolver(Solver):
         return Stop(Status.CONVERGED, "sampling has ended")
 
 
-def _checked_point(problem: Problem, x: Vector) -> Tensor:
+def _checked_point(problem: Problem, x: Point) -> Tensor:
     check_problem(problem)
+    if isinstance(x, Mapping):
+        if problem.space is None:
+            raise ValueError("x can be a dict only if the problem has a space; give a list")
+        x = problem.space.encode(x)
     point = checks.vector("x", x, problem.dim)
     check_inside(problem, "x", point)
     return point
