@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 
@@ -17,6 +18,13 @@ def test_the_network_improves_and_is_logged(tmp_path):
     result = main_of("hyperparameters.py")(budget=50, epochs=5, logs=tmp_path)
     assert result.fun < result.history[0].fun - 1
     assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("lr")) == result.nit
+
+
+def test_the_policy_improves_and_gets_its_weights():
+    with torch.random.fork_rng():
+        policy, result = main_of("policy.py")(budget=3000)
+    assert result.improved
+    assert torch.nn.utils.parameters_to_vector(policy.parameters()).equal(result.x.float())
 
 
 def test_the_workshop_nears_the_optimum_of_queueing_theory():

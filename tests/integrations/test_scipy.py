@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from torchbf.integrations.scipy import scipy_method
+from torchbf import scipy_method
 from torchbf.integrations.scipy_constraints import read_constraints
 
 

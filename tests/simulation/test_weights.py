@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import torchbf
-from torchbf.simulation.weights import Weights
+from torchbf import Weights
 
 
 @pytest.fixture(autouse=True)

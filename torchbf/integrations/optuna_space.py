@@ -106,8 +106,9 @@ class _Numbers:
         # On a log scale Optuna allows no step but that of 1 between integers.
         self._step = None if distribution.log else distribution.step
         flags = ["int"] * self._whole + ["log"] * distribution.log
-        self.range = (self.encode(low), self.encode(high), *flags)
-        self.width = math.log(high / low) if distribution.log else self.range[1] - self.range[0]
+        first, last = self.encode(low), self.encode(high)
+        self.range = (first, last, *flags)
+        self.width = math.log(high / low) if distribution.log else last - first
 
     def holds(self, value: float) -> bool:
         return self._low <= value <= self._high

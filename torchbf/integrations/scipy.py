@@ -111,14 +111,12 @@ class _Iterations:
 
     def note(self, record: Record) -> bool:
         """Whether the run is to end with `record`. As in SciPy, a returned True does not end it."""
-        from scipy.optimize import OptimizeResult
-
         self._count += 1
         x = record.x.numpy().copy()
         try:
             if self._callback is not None and _takes_result(self._callback):
                 state = {"stderr": record.stderr, "nit": self._count, "nfev": round(record.cost)}
-                self._callback(intermediate_result=OptimizeResult(x=x, fun=record.fun, **state))
+                self._callback(intermediate_result=_result(x=x, fun=record.fun, **state))
             elif self._callback is not None:
                 self._callback(x)
         except StopIteration:
@@ -157,8 +155,6 @@ def _replicate(
 
 
 def _as_scipy(result: Result, stopped: bool) -> "OptimizeResult":
-    from scipy.optimize import OptimizeResult
-
     status, message = FINISHED, result.message
     if stopped:
         status, message = STOPPED, "`callback` raised `StopIteration`."
@@ -168,7 +164,7 @@ def _as_scipy(result: Result, stopped: bool) -> "OptimizeResult":
         status = INFEASIBLE
     elif result.status is Status.STOPPED:
         status, message = MAXITER, "maxiter was reached before the answer could be validated"
-    return OptimizeResult(
+    return _result(
         x=result.x.numpy().copy(),
         fun=result.fun,
         stderr=result.stderr,
@@ -179,3 +175,9 @@ def _as_scipy(result: Result, stopped: bool) -> "OptimizeResult":
         message=message,
         result=result,
     )
+
+
+def _result(**fields: Any) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    return OptimizeResult(**fields)

@@ -1,8 +1,10 @@
 """SciPy's several forms of bounds and constraints, which a custom method receives as given."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -79,7 +81,8 @@ def read_constraints(constraints: Any, x0: Array) -> tuple[Inequalities, Inequal
 
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
-    simulated, known = [], []
+    simulated: list[Limits] = []
+    known: list[Limits] = []
     for constraint in () if constraints is None else constraints:
         function, *terms = _as_range(constraint)
         size = np.size(function(x0.copy()))
@@ -105,7 +108,11 @@ def _as_range(constraint: Any) -> tuple[Callable[[Array], Any], Any, Any, Any]:
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     if isinstance(constraint, LinearConstraint | NonlinearConstraint):
-        function = constraint.A.dot if isinstance(constraint, LinearConstraint) else constraint.fun
+        function = (
+            constraint.fun
+            if isinstance(constraint, NonlinearConstraint)
+            else partial(operator.matmul, constraint.A)
+        )
         return function, constraint.lb, constraint.ub, np.asarray(constraint.keep_feasible, bool)
     match constraint:
         case {"type": str(kind), "fun": fun} if kind.lower() in ("eq", "ineq") and callable(fun):
