@@ -43,7 +43,7 @@ class MFKG(BayesianSolver):
     """Simulates the one point and fidelity that teach the most about the optimum for their cost.
 
     Attributes:
-        fantasies: Imagined outcomes for each value of the knowledge gradient.
+        fantasies: Imagined outcomes for each value of the knowledge gradient; at least 2.
     """
 
     name: ClassVar[str] = "botorch-mfkg"
@@ -57,7 +57,7 @@ class MFKG(BayesianSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("fantasies", self.fantasies, MAX_FANTASIES)
+        check_count("fantasies", self.fantasies, MAX_FANTASIES, minimum=2)
 
     def choose(self, task: Task, model: Model, best: Tensor) -> Choice:
         column, levels, low_share = task.dim, [1.0], 1.0

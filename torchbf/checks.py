@@ -24,6 +24,14 @@ __all__ = [
     "whole",
 ]
 
+# What to install for each extra that is not named after its package.
+PACKAGES = {
+    "bads": "pybads",
+    "catcma": "cmaes",
+    "control": "gymnasium box2d pygame-ce",
+    "simopt": "simoptlib",
+}
+
 
 def positive(name: str, value: Any) -> float:
     """Return `value` as a positive, finite float."""
@@ -129,9 +137,8 @@ def optional(module: str, feature: str, *, extra: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return importlib.import_module(module)
     except ImportError as error:
-        packages = {"bads": "pybads", "control": "gymnasium box2d pygame-ce", "simopt": "simoptlib"}
         raise ImportError(
-            f"{feature} needs torchbf's extra {extra!r}: pip install {packages.get(extra, extra)}"
+            f"{feature} needs torchbf's extra {extra!r}: pip install {PACKAGES.get(extra, extra)}"
         ) from error
 
 

@@ -1,5 +1,7 @@
 """Final values and best points in a comparison's table, text and report."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -39,3 +41,15 @@ def test_each_problems_answers_are_printed_and_reported(tmp_path):
         x = comparison.select([name]).table().loc["cma", "best_x"]
         for text in (page, repr(comparison)):
             assert f"[{x[0]:.5g}, {x[1]:.5g}]" in text
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("rest", [0.25, sys.float_info.max, -sys.float_info.max])
+def test_a_start_whose_value_is_the_largest_float_is_judged(rest):
+    def high(x, xi):
+        return torch.where(x[:, 0] > 0.7, x.new_tensor(sys.float_info.max), x.new_tensor(rest))
+
+    problem = torchbf.Problem(high, x0=[0.75], lower=0, upper=1)
+    row = torchbf.compare(problem, "astro-df", budget=30, runs=3).table().iloc[0]
+    assert row["final_value"] == pytest.approx(rest)
+    assert row["final_gap"] == (rest == sys.float_info.max)

@@ -17,6 +17,7 @@ VARIABLES = {
     "adam": 2000,
     "bfsag": 2000,
     "cma": 5000,
+    "catcma": 5000,
     "cobyqa": 500,
     "bads": 200,
     "botorch": 400,
@@ -37,7 +38,7 @@ def test_one_variable_too_many_is_refused_before_any_call(method, most):
     spy = Spy(wide(most + 1))
     with pytest.raises(ValueError, match=f"up to {most} free variables, not {most + 1}") as error:
         torchbf.minimize(spy.problem, 1, method=method, validation=0)
-    assert ("method='cma'" in str(error.value)) == (method != "cma")
+    assert ("method='cma'" in str(error.value)) == (most < VARIABLES["cma"])
     assert not spy.calls
 
 
@@ -61,6 +62,7 @@ def test_fixing_variables_brings_a_problem_within_the_limit():
         ("BADS", ["replications"]),
         ("Optuna", ["replications"]),
         ("CMA", ["replications"]),
+        ("CatCMA", ["replications"]),
         ("COBYQA", ["replications"]),
         ("BFSAG", ["slots", "high_slots", "low_slots"]),
         ("BFBO", ["high_replications", "low_replications", "restarts", "raw_samples"]),
@@ -71,6 +73,11 @@ def test_a_baselines_counts_have_limits(solver, settings):
     for name in settings:
         with pytest.raises(ValueError, match=f"^{name} can be at most"):
             getattr(baselines, solver)(**{name: 10**9})
+
+
+def test_one_fantasy_is_too_few():
+    with pytest.raises(ValueError, match="fantasies must be an integer of at least 2, not 1"):
+        baselines.MFKG(fantasies=1)
 
 
 def test_gradients_at_once_are_limited_by_the_variables():

@@ -214,13 +214,23 @@ def test_rows_of_a_choice_that_is_ruled_out_are_left_out(read):
     assert read(NAMED, TUNING.replace(upper=upper)).x.tolist() == POINTS[:1]
 
 
-def test_a_variable_may_be_named_like_another_column(tmp_path):
-    space = torchbf.Space(value=(1, 9, "log"), input=(0, 9))
+@pytest.mark.parametrize(
+    "names", [("value", "input"), ("Value", "Input"), ("k", "K"), ("Fidelity", "fidelity")]
+)
+def test_a_variable_may_be_named_like_another_column(tmp_path, names):
+    space = torchbf.Space(**dict(zip(names, [(1, 9, "log"), (0, 9)], strict=True)))
     spy = Spy(torchbf.Problem(lambda x, xi: x.sum(dim=1), space=space))
     torchbf.minimize(spy.problem, 20, method="astro-df", seed=0, checkpoint=tmp_path / "run.jsonl")
     table = read_data(tmp_path / "run.jsonl", spy.problem)
     torch.testing.assert_close(table.x, spy.points)
     torch.testing.assert_close(table.values, spy.points.sum(dim=1))
+
+
+def test_one_column_is_never_read_for_two_names(read):
+    problem = torchbf.Problem(space=torchbf.Space(k=(0, 9), K=(0, 9), Fidelity=(0, 9)))
+    assert read("K,k,fidelity,VALUE\n1,2,3,4", problem).x.tolist() == [[2, 1, 3]]
+    with pytest.raises(ValueError, match="no column k, only K"):
+        read("K,Fidelity,value\n1,3,4", problem)
 
 
 def test_constraints_follow_the_value_and_fail_with_it(read):

@@ -107,6 +107,7 @@ def test_the_plot_shows_when_a_sweep_moved_the_run(tmp_path):
         (1e9 + 0.25, 0.11, "1000000000.25 ± 0.11"),
         (1680.8, 130, "1681 ± 130"),
         (2.5, 0, "2.5 ± 0"),
+        (0.6499999876005729, 2.2e-16, "0.6499999876 ± 0"),
         (2.5, math.nan, "2.5"),
         (math.nan, math.nan, "not estimated"),
     ],

@@ -17,7 +17,7 @@ from torchbf.solvers.registry import METHODS, resolve_method
 BUDGET = 250
 # These fit a model for every few replications.
 SMALL_BUDGETS = {"astro-bfdf-plus": 40, "botorch": 10, "bads": 50, "optuna": 30, "cobyqa": 120}
-OPTIONAL = {"bads": "pybads", "optuna": "optuna"}
+OPTIONAL = {"bads": "pybads", "catcma": "cmaes", "optuna": "optuna"}
 
 # Fewer and cheaper iterations, since each takes the Bayesian methods up to a second.
 LIGHT = {"restarts": 1, "raw_samples": 8, "high_replications": 50}

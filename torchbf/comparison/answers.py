@@ -43,7 +43,10 @@ def _answer(yardstick: Yardstick, runs: Sequence[Run]) -> tuple[Any, ...]:
     _, x, params = min(ends, key=lambda end: end[:2], default=(None, None, None))
     # As with gaps, a point that could not be judged counts as no progress.
     finals = np.where(np.isfinite(finals), finals, yardstick.start)
-    return finals.mean(), *t_interval(finals), x, params
+    # The squares of values near the largest float overflow. Scaling by a power of two is exact.
+    unit = 2.0**600 if abs(finals).max() > 2.0**480 else 1.0
+    estimates = float((finals / unit).mean()), *t_interval(finals / unit)
+    return *(unit * each for each in estimates), x, params
 
 
 def in_words(table: "DataFrame", most: int = 8) -> dict[str, tuple[str, str]]:

@@ -47,16 +47,17 @@ class Gaps:
     """The gaps on one problem, which may depend on what all its `runs` have reached."""
 
     def __init__(self, yardstick: Yardstick, runs: Sequence[Run]) -> None:
-        self._yardstick, self._sign = yardstick, -1 if yardstick.maximize else 1
+        # Halved, so that no difference of two values overflows. Gaps are ratios, and stay the same.
+        self._yardstick, self._factor = yardstick, -0.5 if yardstick.maximize else 0.5
         losses = [self._losses(run) for run in runs]
         if yardstick.best is None:
             reached = (value for each in losses for value in each if math.isfinite(value))
             self._best = min(reached, default=math.nan)
         else:
-            self._best = self._sign * yardstick.best
+            self._best = self._factor * yardstick.best
         finals = (each[-1] - self._best for each in losses)
         worst = max(filter(math.isfinite, finals), default=0.0)
-        self._unit = self._sign * yardstick.start - self._best
+        self._unit = self._factor * yardstick.start - self._best
         if yardstick.start_feasible is False:
             # Such a start may be better than the best, or level with it.
             self._unit = abs(self._unit) or worst
@@ -78,5 +79,5 @@ class Gaps:
 
     def _losses(self, run: Run) -> Array:
         """The run's values, with lower as better and NaN where they are infeasible."""
-        values = self._sign * self._yardstick.values(run)
+        values = self._factor * self._yardstick.values(run)
         return np.where(self._yardstick.feasible(run), values, math.nan)

@@ -36,7 +36,7 @@ class Verdict:
     """Whether one method beats another, from runs paired by seed.
 
     Attributes:
-        difference: The mean of the first method's measure less the second's.
+        difference: The mean of the first method's measure minus the second's.
         interval: Its 95% interval.
         winner: The better method if the interval excludes 0, else None.
     """
@@ -57,7 +57,7 @@ class Verdict:
                 f"{self.winner} beats {self.second if self.winner == self.first else self.first}"
             )
         return printable(
-            f"{claim} on {self.measure.replace('_', ' ')}: {self.first} less {self.second} is "
+            f"{claim} on {self.measure.replace('_', ' ')}: {self.first} − {self.second} is "
             f"{self.difference:+.3g} (95% interval {lower:+.3g} to {upper:+.3g})"
         )
 

@@ -137,8 +137,10 @@ class Protocol:
         values = grid.simulate("high", rows=runs * ROWS_PER_CALL)
         values = values.view(len(distinct), self.replications, -1)
         mostly_failed = 2 * values.isnan().sum(dim=1) > self.replications
-        means: Tensor = values.nanmean(dim=1).masked_fill(mostly_failed, math.nan)[index]
-        return means
+        means = values.nanmean(dim=1)
+        # A sum of values near the largest float overflows. Scaling by a power of two is exact.
+        means = means.where(means.isfinite(), (values / 2.0**64).nanmean(dim=1) * 2.0**64)
+        return means.masked_fill(mostly_failed, math.nan)[index]
 
 
 @dataclass(frozen=True, eq=False)

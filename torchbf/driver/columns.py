@@ -1,7 +1,6 @@
 """A problem's variables and outputs as columns of a table, with the values that the user knows."""
 
 import math
-import re
 from collections.abc import Callable
 from numbers import Real
 
@@ -14,15 +13,11 @@ from ..definition.problem import Problem
 from ..definition.space import kinds
 from ..results.params import column_name
 from ..results.tables import Cell, Sheet
+from ..results.tables import column_key as column_key
 from ..simulation.outputs import constraint_names
 
 # A number may have been through float32, or been saved with six digits.
 ROUNDING = 1e-5
-
-
-def column_key(name: str) -> str:
-    """Equal for names that a header does not tell apart, as case and punctuation do not count."""
-    return re.sub(r"[\W_]", "", name).casefold()
 
 
 def output_names(problem: Problem) -> list[str]:

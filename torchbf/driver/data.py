@@ -96,9 +96,7 @@ def _find_variables(
     numbered = columns.numbered_variables(problem)
 
     def with_columns(variables: dict[str, Parameter]) -> tuple[Sheet, dict[str, Parameter]]:
-        keys = set(map(columns.column_key, variables))
-        optional = [name for name in OPTIONAL if name not in keys]
-        sheet = read([*variables, *outputs], optional + [surplus] * (variables == numbered))
+        sheet = read([*variables, *outputs], OPTIONAL + [surplus] * (variables == numbered))
         if surplus in sheet.columns:
             raise ValueError(
                 f"{label} has a column {surplus}, but the problem's last variable is "

@@ -137,12 +137,12 @@ def _rows(source: str, text: str, separator: str) -> Iterator[tuple[int, list[st
 
 def _find_header(source: str, text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
     """The separator, line number and cells of the line that names most of `required`."""
-    wanted, most = set(map(_folded, required)), 0
+    wanted, most = set(map(column_key, required)), 0
     best: tuple[str, int, list[str]] = (",", 0, [])
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         for separator in SEPARATORS:
             _, cells = next(_rows(source, line, separator))
-            if (named := len(wanted & set(map(_folded, cells)))) > most:
+            if (named := len(wanted & set(map(column_key, cells)))) > most:
                 best, most = (separator, number, cells), named
         if most == len(wanted):
             break
@@ -152,12 +152,25 @@ def _find_header(source: str, text: str, required: Sequence[str]) -> tuple[str, 
 def _positions(
     source: str, header: Sequence[str], required: Sequence[str], optional: Sequence[str]
 ) -> dict[str, int]:
-    """Where each wanted name stands in `header`, in any case and with any punctuation."""
-    positions = {}
+    """Where each wanted name stands in `header`, in any case and with any punctuation.
+
+    A column that is spelt exactly like one wanted name is not taken for another, and no column
+    is read twice.
+    """
+    positions: dict[str, int] = {}
     for name in (*required, *optional):
-        found = [i for i, each in enumerate(header) if _folded(each) == _folded(name)]
-        if name in required and (aside := column_name(name, header)) in header and aside != name:
-            found = [header.index(aside)]
+        rivals = {*required, *optional} - {name}
+        # The table may have a column of its own with a variable's name, and the variable beside it.
+        beside = column_name(name, header)
+        spelling = beside if name in required and beside in {*header} - rivals else name
+        alike = [
+            i
+            for i, each in enumerate(header)
+            if column_key(each) == column_key(spelling) and i not in positions.values()
+        ]
+        found = [i for i in alike if header[i] not in rivals]
+        if not found and name in required:
+            found = [i for i in alike if header[i] not in required]
         if len(found) > 1:
             spellings = " and ".join(repr(header[i]) for i in found)
             raise ValueError(f"{source} has columns {spellings}; keep only one for {name}")
@@ -172,5 +185,6 @@ def _positions(
     return positions
 
 
-def _folded(name: str) -> str:
+def column_key(name: str) -> str:
+    """Equal for names that differ only in case and punctuation."""
     return re.sub(r"[\W_]", "", name).casefold()

@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 
 from ..definition.modes import plain_tensors
-from ..definition.problem import Fidelity, Problem
-from ..definition.scaling import round_into_box
+from ..definition.problem import Fidelity, Problem, round_into_box
 from ..results.failures import Failures, count_failed
 from .calls import call
 from .oracles import Request, read_output

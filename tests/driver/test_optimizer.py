@@ -98,6 +98,13 @@ def test_both_values_of_a_row_are_matched_to_it(form):
     assert same(optimizer.result(), torchbf.minimize(bowl(both=both), **ARGUMENTS))
 
 
+def test_telling_no_rows_changes_nothing():
+    optimizer = torchbf.Optimizer(elsewhere(), **ARGUMENTS)
+    ids = optimizer.ask().ids.tolist()
+    optimizer.tell(torch.empty(0), ids=[])
+    assert optimizer.pending.ids.tolist() == ids
+
+
 def test_a_series_with_the_default_index_goes_by_position():
     optimizer = torchbf.Optimizer(bowl(), **ARGUMENTS)
     while not optimizer.done:
