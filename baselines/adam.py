@@ -8,8 +8,8 @@ import torch
 
 from torchbf import Asking, Solver, Stop, Task, checks
 
+from .cache import Cache
 from .differences import check_size, gradients
-from .ledger import Ledger
 from .limits import MAX_REPLICATIONS, check_count
 
 # Adam squares a gradient, which overflows across the edge of a huge penalty.
@@ -21,8 +21,8 @@ class Adam(Solver):
     """`torch.optim.Adam` on central differences of the high fidelity, kept in the box.
 
     Attributes:
-        lr: The step size and the differences' reach, in the units of x. By default one typical
-            step, which is the first radius of the trust-region methods.
+        lr: The step size and the differences' reach, in the units of x. By default the
+            problem's `scale`, which is the first radius of the trust-region methods.
         replications: Fresh random inputs for each gradient.
     """
 
@@ -45,8 +45,8 @@ class Adam(Solver):
         starts = itertools.count(step=self.replications)
         while True:
             inputs = range(start := next(starts), start + self.replications)
-            # No input comes back, so a ledger serves one gradient: at bounds, points coincide.
-            slopes = yield from gradients(task, Ledger(), "high", steps * width, width, inputs)
+            # No input comes back, so a cache serves one gradient: at bounds, points coincide.
+            slopes = yield from gradients(task, Cache(), "high", steps * width, width, inputs)
             gradient = slopes.nanmean(0)
             if gradient.isnan().all():
                 steps.lerp_(last_working, 0.5)

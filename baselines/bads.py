@@ -18,10 +18,10 @@ from .limits import MAX_REPLICATIONS, check_count, check_variables
 
 # Its authors advise about 20 at most. Beyond this, fitting a length scale for each is too slow.
 MAX_VARIABLES = 200
-# A box is five typical steps wide, unless the problem gives a scale.
+# The scaled width of a box, unless the problem gives a scale of its own.
 PLAUSIBLE_WIDTH = 5.0
 # PyBADS picks its answer by the mean plus so many deviations, its `final_quantile` of 0.001.
-CAUTION = 3.09
+Z_SCORE = 3.09
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +93,7 @@ class _Search:
                 while True:
                     if hasattr(optimizer, "search_es_hedge"):  # Its first design is done.
                         incumbent = optimizer.var_transf.inverse_transf(optimizer.u_best)
-                        self._offer(incumbent, noise * (optimizer.fval + CAUTION * optimizer.fsd))
+                        self._offer(incumbent, noise * (optimizer.fval + Z_SCORE * optimizer.fsd))
                     # PyBADS cannot know of the evaluations that were repeated.
                     value = yield from self._finite_value(torch.tensor(x).flatten())
                     optimizer.options["max_fun_evals"] = min(
@@ -103,7 +103,7 @@ class _Search:
                     x = calls.send(value / noise)
             except StopIteration as end:
                 found = end.value
-        self.best = self._offer(found["x"], noise * (found["fval"] + CAUTION * found["fsd"]))
+        self.best = self._offer(found["x"], noise * (found["fval"] + Z_SCORE * found["fsd"]))
 
     def _offer(self, x: Any, estimate: float) -> tuple[float, Tensor]:
         """Recommend `x`, unless an earlier run ended at a better point."""

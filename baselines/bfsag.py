@@ -7,11 +7,11 @@ import torch
 
 from torchbf import Asking, Solver, Status, Stop, Task, checks
 
+from .cache import Cache
 from .differences import check_size, gradients
-from .ledger import Ledger
 from .limits import check_count
 
-# Without a given `lr`: the first step's length and the differences' reach, in typical steps.
+# Without a given `lr`: the first step's length and the differences' reach, both scaled.
 DEFAULT_STEP = 0.2
 MAX_SLOTS = 100_000
 # Passes over the table without a new replication, after which x has come to rest.
@@ -24,7 +24,7 @@ class BFSAG(Solver):
 
     Attributes:
         lr: The factor on the mean gradient and the differences' reach, in the units of x and f.
-            By default the first step is scaled to a fifth of a typical step.
+            By default the first step is a fifth of the problem's `scale`.
         slots: The table's size. Slot i always uses random input i.
         high_slots: Random slots refreshed at high fidelity in each iteration.
         low_slots: Other slots refreshed at low fidelity, if there is one.
@@ -51,18 +51,18 @@ class BFSAG(Solver):
         table = x.new_zeros(self.slots, task.dim)
         width = torch.full_like(x, DEFAULT_STEP) if self.lr is None else self.lr / task.typical_step
         rate = None if self.lr is None else self.lr / task.typical_step**2
-        ledger, idle = Ledger(), 0
+        cache, idle = Cache(), 0
         while idle * self.high_slots < IDLE_PASSES * self.slots:
             spent = task.spent
             order = torch.randperm(self.slots, generator=task.generator).tolist()
             high, low = order[: self.high_slots], order[self.high_slots :][: self.low_slots]
-            fresh = yield from gradients(task, ledger, "high", x, width, high)
+            fresh = yield from gradients(task, cache, "high", x, width, high)
             if fresh.isnan().all():
                 x = (x + last_working) / 2
             else:
                 table[high] = fresh.where(fresh.isfinite(), table[high])
                 if low and task.low_cost is not None:
-                    fresh = yield from gradients(task, ledger, "low", x, width, low)
+                    fresh = yield from gradients(task, cache, "low", x, width, low)
                     table[low] = fresh.where(fresh.isfinite(), table[low])
                 gradient = table.mean(dim=0)
                 if rate is None and gradient.any():

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchbf import Asking, Solver, Status, Stop, Task, checks
 
+from .cache import Cache
 from .inside_out import inside_out
-from .ledger import Ledger
 from .limits import MAX_REPLICATIONS, check_count, check_variables
 
 # Each step decomposes a matrix of three times as many rows.
@@ -29,7 +29,7 @@ class COBYQA(Solver):
 
     Attributes:
         replications: Averaged at each point; with `crn`, the same ones until a restart.
-        initial_radius: In typical steps.
+        initial_radius: In units of the problem's `scale`.
     """
 
     name: ClassVar[str] = "cobyqa"
@@ -52,7 +52,7 @@ class COBYQA(Solver):
 
     def _run(self, task: Task, start: Tensor, inputs: range) -> Asking[tuple[Tensor, float, float]]:
         """Minimise the mean over `inputs`. Return the best point, and the first and best means."""
-        minimize, ledger = _scipy_cobyqa(), Ledger()
+        minimize, cache = _scipy_cobyqa(), Cache()
         bounds = Bounds(task.lower.numpy(), task.upper.numpy())
         options = {
             "radius_init": self.initial_radius,
@@ -62,12 +62,12 @@ class COBYQA(Solver):
         calls = inside_out(lambda f: minimize(f, start.numpy(), bounds=bounds, options=options))
         best, first, least, worst = start, math.nan, math.inf, -math.inf
         if inputs.start:  # COBYQA moves a start that is near a bound, and would forget this one.
-            first = float((yield from ledger.values("high", start[None], inputs)).nanmean())
+            first = float((yield from cache.values("high", start[None], inputs)).nanmean())
             least = min(least, first)
         with closing(calls), suppress(StopIteration):
             x = torch.tensor(next(calls))
             while True:
-                mean = float((yield from ledger.values("high", x[None], inputs)).nanmean())
+                mean = float((yield from cache.values("high", x[None], inputs)).nanmean())
                 if mean < least:
                     best, least = x, mean
                     task.recommend(x, mean)

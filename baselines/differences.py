@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbf import Asking, Task
 
-from .ledger import Ledger
+from .cache import Cache
 from .limits import check_variables
 
 MAX_VARIABLES = 2000
@@ -30,7 +30,7 @@ def check_size(task: Task, method: str, **inputs: int) -> None:
 
 def gradients(
     task: Task,
-    ledger: Ledger,
+    cache: Cache,
     fidelity: Literal["high", "low"],
     x: Tensor,
     width: Tensor,
@@ -42,6 +42,6 @@ def gradients(
     """
     ahead = (x + width.diag()).clamp(task.lower, task.upper)
     behind = (x - width.diag()).clamp(task.lower, task.upper)
-    values = yield from ledger.values(fidelity, torch.cat([ahead, behind]), inputs)
+    values = yield from cache.values(fidelity, torch.cat([ahead, behind]), inputs)
     values = values.view(len(inputs), 2, task.dim)
     return (values[:, 0] - values[:, 1]) / (ahead - behind).diagonal()

@@ -16,7 +16,7 @@ from torchbf import Asking, Query, Solver, Stop, Task, checks
 from .limits import MAX_CMA_VARIABLES, MAX_REPLICATIONS, check_count, check_variables
 
 FEWEST_GENERATIONS = 20
-GENERATIONS_PER_DUEL = 10
+GENERATIONS_PER_COMPARISON = 10
 
 
 class Strategy(Protocol):
@@ -47,7 +47,7 @@ class Evolution(Solver):
 
     Attributes:
         replications: Averaged at each point; fresh in each generation.
-        initial_step: The first standard deviation, in typical steps.
+        initial_step: The first standard deviation, in units of the problem's `scale`.
     """
 
     replications: int = 1
@@ -87,7 +87,7 @@ class Evolution(Solver):
             failed = min(worst + abs(worst) + 1, sys.float_info.max)
             strategy.tell(means.nan_to_num(failed).tolist())
             x, stopped = strategy.centre(), strategy.stopped()
-            due = stopped or generation % GENERATIONS_PER_DUEL == 0
+            due = stopped or generation % GENERATIONS_PER_COMPARISON == 0
             # Once a restart has overtaken the earlier runs, its centre is the answer from then on.
             if not leading and due and best is not None and not x.equal(best):
                 leading = yield from self._beats(x, best, len(means), starts)

@@ -22,12 +22,12 @@ REPEAT_EVERY = 20
 # The recommendation is one of so many trials, those with the lowest values.
 MOST_CANDIDATES = 200
 # A constraint holds with a probability of 95% if its mean is so many deviations below 0.
-CAUTION = 1.645
+Z_SCORE = 1.645
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optuna(Solver):
-    """An Optuna study on the high fidelity, recommending its best trial after allowing for luck.
+    """An Optuna study on the high fidelity, recommending its best trial after allowing for noise.
 
     Attributes:
         sampler: A sampler, which each run copies and seeds; or a class or function that makes one
@@ -159,10 +159,10 @@ def _best_trial(
     nearest = torch.cdist(x[candidates], x).topk(1 + math.isqrt(len(y)), largest=False).indices
     around = y[nearest[:, 1:]]
     # What the neighbours' spread has beyond the noise is real, and so is that share of a lead.
-    luck = (noise / around.var(dim=1).median(dim=0).values).nan_to_num()
-    luck = luck.clamp(max=1 - 1 / nearest.shape[1])
-    estimates = y[candidates].lerp(around.mean(dim=1), luck)
-    estimates[:, 1:] += CAUTION * (noise * (1 - luck))[1:].sqrt()
+    shrinkage = (noise / around.var(dim=1).median(dim=0).values).nan_to_num()
+    shrinkage = shrinkage.clamp(max=1 - 1 / nearest.shape[1])
+    estimates = y[candidates].lerp(around.mean(dim=1), shrinkage)
+    estimates[:, 1:] += Z_SCORE * (noise * (1 - shrinkage))[1:].sqrt()
     return int(candidates[_ranking(estimates)[0]])
 
 

@@ -31,7 +31,7 @@ ALWAYS_REFIT = 100
 # The points of a step are chosen in turn, each given all before it.
 MAX_Q = 64
 # A constraint holds with a probability of 95% if its mean is so many deviations below 0.
-CAUTION = 1.645
+Z_SCORE = 1.645
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +117,7 @@ def _constrained_peak(model: Model, region: Region) -> Tensor:
 
     def slacks(x: Tensor) -> Tensor:
         posterior = model.posterior(x[..., None, :])
-        cautious: Tensor = posterior.mean + CAUTION * posterior.variance.sqrt()
+        cautious: Tensor = posterior.mean + Z_SCORE * posterior.variance.sqrt()
         return -cautious[..., 0, 1:]
 
     def slack(i: int, x: Tensor) -> Tensor:

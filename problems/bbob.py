@@ -62,7 +62,7 @@ def build(number: int, dim: int = 5) -> Benchmark:
         if hasattr(function, "gaussbeta")
         else Uniform(function.unifalphafac * (0.49 + 1 / dim), function.unifbeta)
     )
-    # The noise multiplies the height above the optimum, which is all the package now returns.
+    # The noise multiplies f − f_opt, which is all that the package now returns.
     function.fopt, function.noise = 0, np.copy
     function(np.zeros(dim))  # The first call places the optimum.
 

@@ -96,13 +96,13 @@ def rosenbrock(crn: bool = True) -> Benchmark:
     """A curved valley in which every other variable counts quarters."""
     ranges = {f"x{i}": (-8, 8, "int") if i % 2 else (-2.0, 2.0) for i in range(6)}
 
-    def height(p: Values) -> Tensor:
+    def objective(p: Values) -> Tensor:
         x = _columns(p, "x")
         x = x / x.new_tensor([1, 4] * 3)
         return (10 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(dim=1)
 
     start = {f"x{i}": -2 if i % 2 else -0.5 for i in range(6)}
-    return _noisy("rosenbrock", ranges, start, height, level=2, share=0.1, crn=crn)
+    return _noisy("rosenbrock", ranges, start, objective, level=2, share=0.1, crn=crn)
 
 
 def staffing(crn: bool = True) -> Benchmark:
@@ -202,14 +202,14 @@ def ellipsoid(crn: bool = False) -> Benchmark:
     """A quadratic that couples five floats to five whole numbers, centred between the latter."""
     ranges = {f"x{i}": (-10, 10, "int") if i % 2 else (-10.0, 10.0) for i in range(10)}
 
-    def height(p: Values) -> Tensor:
+    def objective(p: Values) -> Tensor:
         x = _columns(p, "x")
         index = torch.arange(10, dtype=x.dtype, device=x.device)
         # The cosine transform is a rotation that needs no table.
         axes = torch.cos(math.pi / 10 * (index[:, None] + 0.5) * (index + 0.5)) / math.sqrt(5)
         return ((x - 5 * torch.sin(2 * index + 1)) @ axes).square() @ 30 ** (index / 9)
 
-    return _noisy("ellipsoid", ranges, dict.fromkeys(ranges, 0), height, level=40, crn=crn)
+    return _noisy("ellipsoid", ranges, dict.fromkeys(ranges, 0), objective, level=40, crn=crn)
 
 
 def redundancy(crn: bool = True) -> Benchmark:

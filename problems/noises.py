@@ -1,7 +1,7 @@
 """Kinds of noise for the wider test bed.
 
-Each maps a gap `[m]` (1 at the start, 0 at the optimum), the position `[m, d]` in typical steps
-from the start, and standard normals `[m, width]` to outputs `[m]`.
+Each maps a gap `[m]` (1 at the start, 0 at the optimum), the position `[m, d]` relative to the
+start in fifths of the box, and standard normals `[m, width]` to outputs `[m]`.
 """
 
 import math
@@ -50,7 +50,7 @@ def _tilted(gap: Tensor, position: Tensor, z: Tensor) -> Tensor:
 
 
 def _rough(gap: Tensor, position: Tensor, z: Tensor) -> Tensor:
-    """Ripples with 2 to 50 radians to a typical step, so that only near points share noise."""
+    """Ripples of 2 to 50 radians per fifth of the box, so that only near points share noise."""
     dim = position.shape[1]
     index = torch.arange(RIPPLES * dim, dtype=z.dtype, device=z.device).view(RIPPLES, dim)
     directions = torch.nn.functional.normalize(torch.sin(index**2 + 1), dim=1)

@@ -95,7 +95,7 @@ def inventory(demand_mean: float = 100, lead_mean: float = 1, crn: bool = True) 
 
 def _orders(gap: Tensor, demand: Tensor) -> Tensor:
     """Quantities ordered `[m, days]`, given S − s `[m]`."""
-    shortfall = gap  # S less stock and outstanding orders
+    shortfall = gap  # S minus stock and outstanding orders
     orders = []
     for today in demand.T.contiguous():
         shortfall = shortfall + today

@@ -23,10 +23,10 @@ def _grid(names: tuple[str, ...], **values: tuple[Any, ...]) -> Grid:
     return list(product(names, settings))
 
 
-def _twins(
+def _split(
     name: str, problems: Iterable[str], aside: tuple[str, ...], **values: tuple[Any, ...]
 ) -> dict[str, Grid]:
-    """A suite to tune on, and its twin of the problems set aside for final figures."""
+    """A suite to tune on, and a second one of the problems set aside for final figures."""
     tuning = tuple(problem for problem in problems if problem not in aside)
     return {name: _grid(tuning, **values), f"{name}-aside": _grid(aside, **values)}
 
@@ -44,13 +44,13 @@ SUITES: dict[str, Grid] = {
     "des": _QUEUES + _grid(("inventory",), demand_mean=(25, 100, 400), lead_mean=(1, 6)),
     "wide": _grid(tuple(name for name in PAIRS if name not in HELD_OUT), noise=tuple(NOISES)),
     "held-out": _grid(HELD_OUT, noise=tuple(NOISES)),
-    **_twins("coarse-step", coarse_step.BUILDERS, coarse_step.SET_ASIDE, crn=(True, False)),
-    **_twins("control", control.BUILDERS, control.SET_ASIDE),
-    **_twins("bbob-noisy", bbob.BUILDERS, bbob.SET_ASIDE, dim=(5, 20)),
-    **_twins("published", published.BUILDERS, published.SET_ASIDE),
-    **_twins("published-small", published.BUILDERS, published.SET_ASIDE, replications=(15,)),
-    **_twins("constrained", constrained.BUILDERS, constrained.SET_ASIDE),
-    **_twins("mixed", mixed.BUILDERS, mixed.SET_ASIDE),
+    **_split("coarse-step", coarse_step.BUILDERS, coarse_step.SET_ASIDE, crn=(True, False)),
+    **_split("control", control.BUILDERS, control.SET_ASIDE),
+    **_split("bbob-noisy", bbob.BUILDERS, bbob.SET_ASIDE, dim=(5, 20)),
+    **_split("published", published.BUILDERS, published.SET_ASIDE),
+    **_split("published-small", published.BUILDERS, published.SET_ASIDE, replications=(15,)),
+    **_split("constrained", constrained.BUILDERS, constrained.SET_ASIDE),
+    **_split("mixed", mixed.BUILDERS, mixed.SET_ASIDE),
 }
 
 
@@ -66,8 +66,8 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
     `coarse-step`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained` and
-    `mixed` each have a twin, such as `control-aside`, with a third of the problems, on which no
-    solver is to be tuned.
+    `mixed` each have a second suite, such as `control-aside`, with a third of the problems, on
+    which no solver is to be tuned.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]
     return [get(problem, **settings | parameters) for problem, settings in grid]

@@ -22,8 +22,8 @@ def build(
     Args:
         noise: `independent`, `tilted`, `rough`, `growing`, `heavy` or `binary`.
         low: The pair's `own` low fidelity, or one made from its high fidelity: `good` is shifted
-            by a tenth of a typical step, `misleading` by one and a half, and `useless` is a
-            pattern of waves.
+            by a fiftieth of the box, `misleading` by three tenths, and `useless` is a pattern of
+            waves.
     """
     return from_pair(PAIRS[pair], noise, low, low_cost)
 

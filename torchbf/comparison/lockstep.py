@@ -48,7 +48,7 @@ class _Search:
         self._job, self.seconds = job, 0.0
         self.request: Request | None = None
         self._optimizer: Optimizer | None = None
-        self._mishap = self._message = ""
+        self._run_status = self._message = ""
         self._made_by = job.version
         with self._advancing():
             self._optimizer = job.start()
@@ -72,7 +72,7 @@ class _Search:
         if self._optimizer is None:
             return self._job.lost(CRASHED, self._message, self.seconds)
         result = self._optimizer.result()
-        status = self._mishap or str(result.status)
+        status = self._run_status or str(result.status)
         key, seconds = self._job.key, self.seconds
         return Run(*key, status, result.message, seconds, [], [], result, self._made_by)
 
@@ -92,8 +92,8 @@ class _Search:
             self._end(CRASHED, repr(error) + notes(error), Status.ERROR)
         self.seconds += time.perf_counter() - started
 
-    def _end(self, mishap: str, message: str, status: Status) -> None:
-        self._mishap, self._message = mishap, message
+    def _end(self, run_status: str, message: str, status: Status) -> None:
+        self._run_status, self._message = run_status, message
         if self._optimizer is not None:
             self._optimizer.stop(message, status)
 

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 TOLERANCES = (0.1, 0.01, 0.001)
-SCORE_CHECKPOINTS = 20
+# The score averages over so many even shares of the budget.
+SCORE_SHARES = 20
 # The problems whose answers a printed comparison lists.
 MOST_PRINTED = 12
 
@@ -281,8 +282,8 @@ class Comparison:
         if self._constrained:
             constrained = frame[frame["problem"].isin(self._constrained)]
             table.insert(3, "feasible", constrained.groupby("method")["feasible"].mean())
-        for mishap in (CRASHED, TIMED_OUT):
-            table[mishap] = (frame["status"] == mishap).groupby(frame["method"]).sum()
+        for status in (CRASHED, TIMED_OUT):
+            table[status] = (frame["status"] == status).groupby(frame["method"]).sum()
         return table
 
     def _answers(self, problem: str) -> "DataFrame":
@@ -310,7 +311,7 @@ class Comparison:
 
     def _measure(self, method: str, measure: Measure) -> Array:
         """One number for each seed, averaged within each family and then over families."""
-        shares = np.arange(1, SCORE_CHECKPOINTS + 1) / SCORE_CHECKPOINTS
+        shares = np.arange(1, SCORE_SHARES + 1) / SCORE_SHARES
         gaps = np.array([self.gaps(problem, method, shares) for problem in self.problems])
         values = (
             (gaps[..., None] <= TOLERANCES).mean(axis=(2, 3))

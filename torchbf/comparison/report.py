@@ -46,7 +46,7 @@ def render(
         curves_shown=MOST_CURVES,
         seeds=len({run.seed for run in runs}),
         mixed=mixed_versions(runs),
-        mishaps=[run for run in runs if run.status in (CRASHED, TIMED_OUT)],
+        unfinished=[run for run in runs if run.status in (CRASHED, TIMED_OUT)],
     )
 
 

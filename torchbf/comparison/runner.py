@@ -105,27 +105,27 @@ def compare(
     for job in firsts:
         _check_start(job)
 
-    shelf = None if store is None else Store(store)
-    if shelf is not None:
-        shelf.claim("the comparison", asdict(protocol) | ({"batch": batch} if batch > 1 else {}))
+    folder = None if store is None else Store(store)
+    if folder is not None:
+        folder.claim("the comparison", asdict(protocol) | ({"batch": batch} if batch > 1 else {}))
         for label, solver in solvers.items():
-            shelf.claim(f"method {label}", {"solver": describe_solver(solver)})
+            folder.claim(f"method {label}", {"solver": describe_solver(solver)})
         for name, problem in named.items():
-            shelf.claim(f"problem {name}", describe_problem(problem) | {"budget": budgets[name]})
-            shelf.claim_simulators(f"problem {name}", problem)
-    yardsticks = [_yardstick(name, named[name], budgets[name], protocol, shelf) for name in named]
+            folder.claim(f"problem {name}", describe_problem(problem) | {"budget": budgets[name]})
+            folder.claim_simulators(f"problem {name}", problem)
+    yardsticks = [_yardstick(name, named[name], budgets[name], protocol, folder) for name in named]
     jobs = [replace(job, seed=job.seed + i) for job in firsts for i in range(runs)]
-    done = {job.key: run for job in jobs if shelf and (run := shelf.find(job))}
+    done = {job.key: run for job in jobs if folder and (run := folder.find(job))}
     pending = [job for job in jobs if job.key not in done]
     # An executor's workers may be on machines that cannot see the store, and a timed run that
     # resumed would get its time twice.
-    if shelf is not None and executor is None and time_limit is None:
-        pending = [shelf.with_checkpoint(job) for job in pending]
+    if folder is not None and executor is None and time_limit is None:
+        pending = [folder.with_checkpoint(job) for job in pending]
     _warn_of_other_versions(done.values(), pending, version)
     with progress_bar(len(jobs), "runs", progress) as show:
         for run in _make(pending, protocol, merge, workers, executor):
-            if shelf is not None:
-                shelf.keep(run)
+            if folder is not None:
+                folder.keep(run)
             done[run.problem, run.method, run.seed] = run
             show(len(done))
     return Comparison(yardsticks, [done[job.key] for job in jobs])
@@ -151,11 +151,11 @@ def _make(
     jobs: Sequence[Job], protocol: Protocol, merge: int, workers: int, executor: Executor | None
 ) -> Iterable[Run]:
     """Cut the jobs of each problem and method into groups, enough for all workers, and run them."""
-    lanes = workers if executor is None else getattr(executor, "workers", len(jobs))
+    parallel = workers if executor is None else getattr(executor, "workers", len(jobs))
     groups = []
     for _, alike in groupby(jobs, lambda job: job.key[:2]):
         cell = list(alike)
-        size = 1 if protocol.time_limit else min(merge, math.ceil(len(cell) / lanes))
+        size = 1 if protocol.time_limit else min(merge, math.ceil(len(cell) / parallel))
         groups += [cell[start : start + size] for start in range(0, len(cell), size)]
     if executor is not None:
         return on_executor(groups, executor, protocol.time_limit)
@@ -165,10 +165,10 @@ def _make(
 
 
 def _yardstick(
-    name: str, problem: Problem, budget: float, protocol: Protocol, shelf: Store | None
+    name: str, problem: Problem, budget: float, protocol: Protocol, folder: Store | None
 ) -> Yardstick:
     known = problem if isinstance(problem, Benchmark) else None
-    marks = shelf.recall(f"marks of {name}") if shelf else None
+    marks = folder.recall(f"marks of {name}") if folder else None
     if marks is None:
         best = [] if known is None or known.x_best is None else [known.x_best]
         points, failures = torch.stack([problem.x0, *best]), Failures()
@@ -181,8 +181,8 @@ def _yardstick(
         marks = {"start": start.value, "best": next(filter(math.isfinite, values), None)}
         if is_constrained(problem):
             marks["start_feasible"] = start.feasible
-        if shelf is not None:
-            shelf.note(f"marks of {name}", marks)
+        if folder is not None:
+            folder.note(f"marks of {name}", marks)
     if known is not None and known.optimum is not None:
         marks["best"] = known.optimum
     family = known.family if known and known.family else name

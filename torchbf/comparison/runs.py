@@ -201,7 +201,7 @@ class Job:
         return Run(*self.key, status, message, seconds, [], [], None, self.version)
 
     def records_to_judge(self, run: Run) -> list[Record]:
-        """The recommendations after `x0`: all, or those in force at the checkpoints."""
+        """The recommendations after `x0`: all, or those in force at even shares of the budget."""
         records = run.result.history if run.result else []
         if records and (count := self.protocol.checkpoints):
             moments = self.budget * np.arange(1, count + 1) / count

@@ -58,8 +58,8 @@ class Problem:
             short one. Charged `high_cost`. Without `high`, True says that there is such a run.
         crn: Common random numbers: replication j has the same `xi` at every point.
         maximize: Seek the largest mean.
-        scale: Each variable's typical step. By default a fifth of its box; without a finite
-            box, half of `|x0|`, or 1 where `x0` is 0.
+        scale: The size of a sensible first move in each variable. By default a fifth of its box;
+            without a finite box, half of `|x0|`, or 1 where `x0` is 0.
         device: Where `x` and `xi` are given to the simulators.
         dtype: The floating-point type of `x`.
         max_batch: The most rows in one call.

@@ -14,7 +14,7 @@ POLISH = 1e-6
 
 
 class Scaling:
-    """Puts `x0` at the origin of the `Lattice`'s coordinates, and makes a typical step 1 long."""
+    """Puts `x0` at the origin of the `Lattice`'s coordinates, and divides each by its scale."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -25,7 +25,7 @@ class Scaling:
         self._lower, self._upper = lattice.lower, lattice.upper
         # A shorter step would be rounded away.
         self._least_step = lattice.spacing(self._lower) / 2
-        self.step = self._typical_step()
+        self.step = self._scale()
         self.lower = (self._lower - self._origin) / self.step
         self.upper = (self._upper - self._origin) / self.step
 
@@ -46,7 +46,7 @@ class Scaling:
         return rounding.clamp(min=math.ulp(0.0))
 
     def other_steps(self) -> Tensor:
-        """A second guess at each typical step, scaled, `[k]`; 1 where the user gave `scale`.
+        """A second guess `[k]` at each scale, over the first; 1 where the user gave `scale`.
 
         The first guess may be far off: a box can span many decades, and a start can be almost 0.
         """
@@ -92,7 +92,7 @@ class Scaling:
             return scaled.new_empty(len(scaled), 0)
         return known_values(self._problem, self.to_user(scaled))
 
-    def _typical_step(self) -> Tensor:
+    def _scale(self) -> Tensor:
         if self._problem.scale is not None:
             step = self._problem.scale[self._lattice.source]
         else:

@@ -12,7 +12,7 @@ from .noise import Noise
 
 # Of each one-sided test.
 LEVEL = 0.025
-# Of the tests for a violation together. Searches end near a limit, where each false alarm is dear.
+# Of the tests for a violation together. Searches end near a limit, where false alarms are costly.
 VIOLATION_LEVEL = 0.01
 # A point in a race is infeasible if a mean is above 0 by so many standard errors.
 RACE_MARGIN = 2.0

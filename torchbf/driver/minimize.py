@@ -1,4 +1,4 @@
-"""`minimize`: the driver's loop, with a progress bar and a way out of every mishap."""
+"""`minimize`: the driver's loop, with a progress bar and a result however the run ends."""
 
 import sys
 from collections.abc import Callable, Iterator

@@ -22,7 +22,7 @@ Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 
 # Shares of the budget for the searches while there are several, and for the races among them.
 OPENING_SHARE, RACE_SHARE = 0.4, 0.1
-# Typical steps from `x0` within which starts are drawn, on a side that has no bound.
+# On a side that has no bound, starts are drawn within this scaled distance of `x0`.
 UNBOUNDED_SPREAD = 2.5
 # Where not all points are valid: how many are drawn, and how often they are then pulled towards x0.
 CANDIDATES, HALVINGS = 1024, 20

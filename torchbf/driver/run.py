@@ -15,7 +15,7 @@ from .events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
 from .history import History
 from .ledger import Ledger
 from .rows import Layout
-from .search import HOPELESS_FAILURES, OUT_OF_BUDGET, begin_search
+from .search import MAX_INITIAL_FAILURES, OUT_OF_BUDGET, begin_search
 from .settings import Settings
 from .validation import Validation, rows_after, validate
 
@@ -83,7 +83,11 @@ class Run:
     def search(self) -> None:
         """Begin the search or take it on. If it can go no further, any validation stands."""
         search = self._search or self._begin_search()
-        if self.stop and self._noted == len(self.history.records) and (why := self._bar(search)):
+        if (
+            self.stop
+            and self._noted == len(self.history.records)
+            and (why := self._reason_to_stop(search))
+        ):
             self.stop = why
             if search is not self._search:
                 search.close()
@@ -92,7 +96,7 @@ class Run:
             self.unwritten.append(Restarted())
         self._search = search
         self.stop = self.ended = self.validation = self._validating = None
-        self._pose(search)
+        self._await_query(search)
 
     def enter(self, event: Asked | Paid) -> None:
         """Note a request or a payment, and run on to the next rows if it was the last one due."""
@@ -114,9 +118,9 @@ class Run:
         elif self._search:
             if paid.rows.fidelity != "low":
                 self._task.precision = paid.precision
-            if not self._hopeless:
+            if not self._always_fails:
                 self._search.send(self._settings.signed(paid.values))
-            self._pose(self._search, self.deadline)
+            self._await_query(self._search, self.deadline)
 
     def validate(self, stop: Stop, replications: int, first_input: int) -> None:
         """End the search, and ask for fresh replications at its last point and at `x0`."""
@@ -152,8 +156,8 @@ class Run:
         return self.ledger.budget.limit > self._limit_when_ended
 
     @property
-    def _hopeless(self) -> bool:
-        return not self.history.any_success and self.ledger.budget.n_high >= HOPELESS_FAILURES
+    def _always_fails(self) -> bool:
+        return not self.history.any_success and self.ledger.budget.n_high >= MAX_INITIAL_FAILURES
 
     def _store(self, paid: Paid) -> None:
         self._stored.append(paid)
@@ -166,13 +170,13 @@ class Run:
             steps, Layout(self._scaling, self._task.crn, False, unused), self.ledger.constraints
         )
 
-    def _pose(self, search: "_Steps[Stop]", deadline: Deadline | None = None) -> None:
+    def _await_query(self, search: "_Steps[Stop]", deadline: Deadline | None = None) -> None:
         """Wait for the rows of the search's query, or else end the search."""
         if fresh := self.history.copies(self._noted):
             self.unwritten.append(Recommended(fresh))
             self._noted += len(fresh)
         budget = self.ledger.budget
-        if stop := self._bar(search):
+        if stop := self._reason_to_stop(search):
             enough = rows_after(budget.spent / budget.high_cost, self._settings.validation)
             self._end(stop, budget.reserved if stop is OUT_OF_BUDGET else enough)
             return
@@ -183,10 +187,10 @@ class Run:
         else:
             self.ledger.want(rows)
 
-    def _bar(self, search: "_Steps[Stop]") -> Stop | None:
+    def _reason_to_stop(self, search: "_Steps[Stop]") -> Stop | None:
         """What keeps the search from going on, if anything but time does."""
         query, budget, name = search.query, self.ledger.budget, self._settings.solver.name
-        if self._hopeless:
+        if self._always_fails:
             return Stop(Status.FAILED, "every replication has failed")
         if query is None:
             return search.outcome

@@ -19,7 +19,7 @@ from .multistart import search_from, spread_out
 from .settings import Settings
 
 # A simulator that fails half the time fails this often in a row once in a million runs.
-HOPELESS_FAILURES = 20
+MAX_INITIAL_FAILURES = 20
 
 OUT_OF_BUDGET = Stop(Status.BUDGET, "what is left of the budget cannot pay for the next step")
 
@@ -90,6 +90,6 @@ def _from_latest(task: Task, solver: Solver, budget: Budget, history: History) -
 
 
 def _nothing_to_move(task: Task) -> Asking[Stop]:
-    count = max(1, min(HOPELESS_FAILURES, math.floor(task.remaining / task.high_cost)))
+    count = max(1, min(MAX_INITIAL_FAILURES, math.floor(task.remaining / task.high_cost)))
     yield Query("high", task.x0[None], count)
     return Stop(Status.CONVERGED, "every variable is fixed")

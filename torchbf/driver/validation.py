@@ -1,4 +1,4 @@
-"""The honest estimate at the end of a run: fresh replications that no search has seen."""
+"""The unbiased estimate at the end of a run: fresh replications that no search has seen."""
 
 import math
 from typing import NamedTuple

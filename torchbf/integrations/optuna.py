@@ -85,11 +85,11 @@ class OptunaSampler(BaseSampler):
                 return {}
             self._catch_up(search_space, finished)
             for search in self._searches:
-                if (params := search.lend(trial)) is not None:
+                if (params := search.assign(trial)) is not None:
                     return params
             search = self._begin(study, search_space, finished, self._seed_for(trial))
             self._searches[1:] = [search]
-            return search.lend(trial) or {}
+            return search.assign(trial) or {}
 
     def sample_independent(
         self,

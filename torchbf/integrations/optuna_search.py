@@ -35,7 +35,8 @@ class StudySearch:
         self._space, self._sign = StudySpace(distributions), -1 if maximize else 1
         self._constraints, self._first = _constraint_names(finished), finished[0]
         self._seen = {trial.number for trial in finished}
-        self._lent: dict[int, tuple[int, dict[str, Any]]] = {}  # By trial: a row's id and point.
+        # By the trial's number: a row's id and point.
+        self._assigned: dict[int, tuple[int, dict[str, Any]]] = {}
         usable = list(filter(self._usable, finished))
         best = self._best(successes(usable) or successes(finished))
         problem = self._space.problem(best.params, maximize, len(self._constraints))
@@ -46,18 +47,18 @@ class StudySearch:
         budget = max(LEAST_BUDGET, len(finished))
         self._optimizer = Optimizer(problem, budget, seed=seed, validation=0, data=data)
 
-    def lend(self, trial: FrozenTrial) -> dict[str, Any] | None:
+    def assign(self, trial: FrozenTrial) -> dict[str, Any] | None:
         """The parameters of a row for `trial`; None if all rows of the batch are being run."""
         if self._optimizer.done:
             return None
-        request, taken = self._optimizer.ask(), {row for row, _ in self._lent.values()}
+        request, taken = self._optimizer.ask(), {row for row, _ in self._assigned.values()}
         for row, x in zip(request.ids.tolist(), request.x, strict=True):
             if row not in taken:
-                return self._lent.setdefault(trial.number, (row, self._space.params(x)))[1]
+                return self._assigned.setdefault(trial.number, (row, self._space.params(x)))[1]
         return None
 
     def catch_up(self, distributions: Distributions, finished: list[FrozenTrial]) -> bool:
-        """Take the values of lent rows, and say whether this search still suits the study."""
+        """Take the values of assigned rows, and say whether this search still suits the study."""
         # A sampler may be given to another study, and names and ids repeat across storages.
         same_study = any(each.datetime_start == self._first.datetime_start for each in finished)
         same_outputs = _constraint_names(finished) == self._constraints
@@ -78,11 +79,11 @@ class StudySearch:
         return self._space.params(result.x if result.nit else self._optimizer.ask().x[0])
 
     def _collect(self, finished: list[FrozenTrial]) -> None:
-        """A row whose trial ran elsewhere, as a partly enqueued one does, is lent again."""
+        """A row whose trial ran elsewhere, as a partly enqueued one does, is assigned again."""
         rows, answered = [], []
         for trial in finished:
-            if trial.number in self._lent:
-                row, params = self._lent.pop(trial.number)
+            if trial.number in self._assigned:
+                row, params = self._assigned.pop(trial.number)
                 if self._space.ran_at(trial, params):
                     rows.append(row)
                     answered.append(trial)

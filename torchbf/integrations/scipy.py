@@ -59,7 +59,7 @@ def scipy_method(
         maxfev: The most calls of `fun`, those of the validation included; by default 200 d.
         maxiter: The most iterations. A run that this ends has no validation, and is no success.
         seed: Fixes the method's random choices, but not the noise of `fun`.
-        scale: Each variable's typical step, as for `Problem`.
+        scale: Each variable's scale, as for `Problem`.
         disp: Whether to print the result.
 
     Returns:

@@ -194,8 +194,8 @@ class Result:
         elif self.start_feasibility == Feasibility.VIOLATED:
             verdict = "x0 breaks the constraints, so x is the better point"
         elif self.gain < -CLEAR_LOSS * self.gain_stderr:
-            doubtful = self.start_feasibility == Feasibility.NOT_CONTRADICTED
-            verdict = "x0 is not shown to be feasible" if doubtful else "a loss, so keep x0"
+            unproven = self.start_feasibility == Feasibility.NOT_CONTRADICTED
+            verdict = "x0 is not shown to be feasible" if unproven else "a loss, so keep x0"
         else:
             verdict = "more than noise" if self.improved else "not shown to be more than noise"
         return f"{with_error(self.gain, self.gain_stderr)} over x0: {verdict}"

@@ -12,8 +12,8 @@ from .. import checks
 from ..definition.modes import plain_tensors
 from . import trees
 
-# A typical step is this share of the size of a tensor's entries.
-STEP_SHARE = 0.5
+# A weight's scale is this share of the size of its tensor's entries.
+SCALE_SHARE = 0.5
 
 
 class Weights:
@@ -31,8 +31,8 @@ class Weights:
     Attributes:
         module: The network itself, not a copy. Only `load` changes it.
         x0: Its weights when this was made, `[d]`, float64 on the CPU.
-        scale: A typical step of each, `[d]`: half of its tensor's root mean square, or of one over
-            the root of its layer's number of inputs if that is more.
+        scale: For `Problem`, `[d]`: half the root mean square of each weight's tensor, or half of
+            1/√n for a layer of n inputs if that is more.
     """
 
     @plain_tensors()
@@ -43,7 +43,7 @@ class Weights:
         values = {name: checks.as_float64(each).flatten() for name, each in parameters.items()}
         self.x0 = torch.cat(list(values.values()))
         self.scale = torch.cat(
-            [torch.full_like(each, _step(module, name, each)) for name, each in values.items()]
+            [torch.full_like(each, _scale(module, name, each)) for name, each in values.items()]
         )
 
     def __call__(self, x: Any, /, *inputs: Any, **options: Any) -> Any:
@@ -141,8 +141,8 @@ def _places(module: nn.Module, parameters: dict[str, nn.Parameter]) -> dict[str,
     }
 
 
-def _step(module: nn.Module, name: str, values: Tensor) -> float:
-    """The typical step of the parameter `name`, whose entries are `values` `[n]`."""
+def _scale(module: nn.Module, name: str, values: Tensor) -> float:
+    """The scale of the parameter `name`, whose entries are `values` `[n]`."""
     parameter, layer = module.get_parameter(name), module.get_submodule(name.rpartition(".")[0])
     # A bias goes by the weights beside it.
     tensors = [parameter, *layer.parameters(recurse=False)]
@@ -150,7 +150,7 @@ def _step(module: nn.Module, name: str, values: Tensor) -> float:
     # Weights of this size carry inputs of size 1 to outputs of size 1. Smaller ones, as in a last
     # layer that starts at or near 0, say nothing of how far they have to move.
     least = max(fan_in, 1) ** -0.5
-    return STEP_SHARE * max(float(values.square().mean().sqrt()), least)
+    return SCALE_SHARE * max(float(values.square().mean().sqrt()), least)
 
 
 def _placed(leaf: Any, parameter: Tensor) -> Any:

@@ -84,7 +84,7 @@ class Task:
     """A solver's view of a run.
 
     Its k variables are the problem's free ones, shifted and scaled so that the start is the
-    origin and a typical step has length 1. A choice among three or more values without an order
+    origin and each has a scale of 1. A choice among three or more values without an order
     is a block of variables, of which the largest wins. All tensors are float64, on the CPU.
 
     Attributes:
@@ -92,8 +92,8 @@ class Task:
         lower: Scaled bounds, `[k]`, perhaps infinite.
         upper: Likewise.
         dim: k.
-        typical_step: The length of a scaled unit in the user's units, or in their logarithm where
-            that is searched, `[k]`.
+        typical_step: Each variable's scale: the length of a scaled unit in the user's units, or in
+            their logarithm where that is searched, `[k]`.
         choices: The variables of each block.
         constraints: How many outputs follow the objective. Their means must be 0 or less.
         crn: Whether points share their random inputs.
@@ -175,7 +175,7 @@ class Task:
 
 
 def other_steps(task: Task) -> Tensor:
-    """A second guess `[k]` at the typical steps, whose first guess is 1."""
+    """A second guess `[k]` at the variables' scales, whose first guess is 1."""
     return task._scaling.other_steps()
 
 

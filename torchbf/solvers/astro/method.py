@@ -15,9 +15,9 @@ from ..sampling.moments import mean_and_variance
 from ..sampling.sampler import Sampler
 from ..sampling.site import top_up
 from ..trust_region.design import Design, coordinate_design, reusing_design
-from ..trust_region.ladder import ladder
 from ..trust_region.limits import UNBOUNDED_RADIUS, check_variables, min_radius
 from ..trust_region.model import Quadratic, interpolate
+from ..trust_region.scan import axis_scan
 from ..trust_region.step import best_point
 
 # κΔ0² in units of the objective's spread. Common inputs cancel most of the noise in the
@@ -44,7 +44,7 @@ class AstroSettings(Solver):
     """Settings of the ASTRO methods. All but `tolerance` default to the authors' values.
 
     Attributes:
-        initial_radius: Δ0, in typical steps; 1 is a fifth of the box.
+        initial_radius: Δ0, in units of the problem's `scale`, by default a fifth of the box.
         eta: η, the share of the predicted decrease that a step must deliver.
         expand: γ1, the radius's factor after a success.
         shrink: γ2, its factor after a failure.
@@ -104,7 +104,7 @@ class Search:
         self._noise = math.sqrt(mean_and_variance(centre.high)[1])
 
     def goes_on(self) -> Asking[bool]:
-        """Whether to iterate again: the radius allows it, or a wider look finds a better point."""
+        """Whether to go on: the radius allows it, or a scan of the axes finds a better point."""
         if self.radius > self.min_radius:
             return True
         self.sampler.tell_all_points_apart()
@@ -118,8 +118,8 @@ class Search:
         return longest > 0
 
     def _better_along(self, axis: int) -> Asking[Tensor | None]:
-        """The best point `[k]` of a ladder along `axis`, if it beats the centre."""
-        points = ladder(self.task, self.centre.x, axis)
+        """The best point `[k]` of a scan along `axis`, if it beats the centre."""
+        points = axis_scan(self.task, self.centre.x, axis)
         mean, variance, _ = mean_and_variance(self.centre.high)
         rounding = max(self.task.precision, ROUNDING) * abs(mean)
         # Where the centre shows no noise, one replication picks the point that gets the rest.
@@ -172,7 +172,7 @@ class Search:
         )
         error = tolerance * self.spread * (radius / self._first_radius) ** 2
         variance = error**2 / inflation or math.inf
-        # The last steps share what is left, rather than stop halfway through a dear one.
+        # The last steps share what is left, rather than stop halfway through a costly one.
         allowance = task.remaining / points
         floor = min((NOISE_FLOOR * self._noise) ** 2 / variance, allowance / task.high_cost / 2)
         return Precision(variance, math.ceil(max(inflation, floor)), allowance)
@@ -193,11 +193,11 @@ class Search:
         """The model through `changes` `[2k]`, and its minimiser `[k]` in the trust region."""
         x, task = self.centre.x, self.task
         model = interpolate(design.directions, design.offsets, changes.view(-1, 2))
-        # A failed point on an axis is a wall: the step slides along it rather than into it.
-        walls = (design.points - x)[changes.isnan()]
-        walls = walls[(walls != 0).sum(dim=1) == 1]
-        lower = torch.where((walls < 0).any(dim=0), x, task.lower)
-        upper = torch.where((walls > 0).any(dim=0), x, task.upper)
+        # A failed point on an axis becomes a bound, so that the step does not go towards it.
+        failed = (design.points - x)[changes.isnan()]
+        failed = failed[(failed != 0).sum(dim=1) == 1]
+        lower = torch.where((failed < 0).any(dim=0), x, task.lower)
+        upper = torch.where((failed > 0).any(dim=0), x, task.upper)
         return model, best_point(model, x, radius, lower, upper)
 
     def succeeds(self, model: Quadratic, candidate: Tensor, change: float) -> bool:

@@ -12,7 +12,7 @@ from .differences import failure_penalties, paired_differences
 from .moments import correction, mean_and_stderr
 from .site import Site, top_up
 
-# Points this close, in typical steps, differ only by how they were computed, and share a site.
+# Scaled points this close differ only by how they were computed, and share a site.
 SAME_POINT = 2.0**-34
 
 
@@ -29,7 +29,7 @@ class Sampler:
         self._exact = False
 
     def tell_all_points_apart(self) -> None:
-        """Let only equal points share a site from now on: a typical step may be far too long."""
+        """Let only equal points share a site from now on: the scale may be far too long."""
         if not self._exact:
             self._exact = True
             self._sites = {self._key(site.x): site for site in self._sites.values()}
@@ -54,7 +54,7 @@ class Sampler:
         return found
 
     def high_changes(self, centre: Site, points: Tensor, precision: Precision) -> Asking[Tensor]:
-        """High-fidelity means at `points` `[p, k]` less the centre's, `[p]`; NaN where failing."""
+        """High-fidelity means at `points` `[p, k]` minus the centre's, `[p]`; NaN where failing."""
         sites = [self.site(x) for x in points]
         others = _distinct(sites, centre)
         if not self._task.crn:

@@ -1,4 +1,4 @@
-"""How small and how large a trust region may get, in typical steps and in variables."""
+"""Limits on a trust region's scaled radius, and on its number of variables."""
 
 from torch import Tensor
 
@@ -25,6 +25,6 @@ def check_variables(task: Task, method: str, most: int) -> None:
 def min_radius(task: Task, centre: Tensor, unit: float = 1.0) -> float:
     """Below this, design points differ from `centre` by little more than rounding.
 
-    `unit` is the length of a typical step, where that has proved not to be 1.
+    `unit` is the variables' scale, where that has proved not to be 1.
     """
     return max(16 * task.resolution(centre), SMALLEST_RADIUS * unit)

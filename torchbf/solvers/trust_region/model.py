@@ -29,7 +29,7 @@ def interpolate(directions: Tensor, offsets: Tensor, changes: Tensor) -> Quadrat
     Args:
         directions: Independent unit rows, `[k, k]`.
         offsets: Two distinct, nonzero distances along each direction, `[k, 2]`.
-        changes: The objective at those points less that at the centre, `[k, 2]`.
+        changes: The objective at those points minus that at the centre, `[k, 2]`.
     """
     secants = changes / offsets
     secants = torch.where(secants.isnan(), secants.flip(1), secants).nan_to_num(0.0)

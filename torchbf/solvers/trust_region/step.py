@@ -17,26 +17,19 @@ SLACK = 1e-12
 
 
 def best_point(
-    model: Quadratic,
-    centre: Tensor,
-    radius: float,
-    lower: Tensor,
-    upper: Tensor,
-    max_faces: int = MAX_FACES,
+    model: Quadratic, centre: Tensor, radius: float, lower: Tensor, upper: Tensor
 ) -> Tensor:
     """The point `[k]` that `best_step` leads to from `centre`; exactly on any bound it reaches."""
-    step = best_step(model, radius, lower - centre, upper - centre, max_faces)
+    step = best_step(model, radius, lower - centre, upper - centre)
     point = torch.where(step <= lower - centre, lower, centre + step)
     return torch.where(step >= upper - centre, upper, point).clamp(lower, upper)
 
 
-def best_step(
-    model: Quadratic, radius: float, lower: Tensor, upper: Tensor, max_faces: int = MAX_FACES
-) -> Tensor:
+def best_step(model: Quadratic, radius: float, lower: Tensor, upper: Tensor) -> Tensor:
     """Minimise `model` over steps `[k]` with |s| <= radius and lower <= s <= upper.
 
     Requires `lower <= 0 <= upper`. The result is exact if the model is convex, if the box does
-    not bind, or if at most `max_faces` faces of the box could hold a better step. Otherwise it
+    not bind, or if at most `MAX_FACES` faces of the box could hold a better step. Otherwise it
     is the best of those searched, and no worse than the Cauchy step.
     """
     gradient, hessian = model.gradient * radius, model.hessian * radius**2
@@ -49,7 +42,7 @@ def best_step(
     if not unit.contains(step):
         step = unit.active_set_step()
         if torch.linalg.eigvalsh(unit.model.hessian)[0] < 0:
-            step = unit.search_faces(min(step, unit.cauchy_step(), key=unit.model), max_faces)
+            step = unit.search_faces(min(step, unit.cauchy_step(), key=unit.model))
     step = torch.where(
         step <= unit.lower, lower, torch.where(step >= unit.upper, upper, step * radius)
     )
@@ -114,11 +107,11 @@ class _Subproblem:
         reach = float(self._reach(origin, direction).min())
         return direction * min(1.0, reach, length / curvature if curvature > 0 else 1.0)
 
-    def search_faces(self, best: Tensor, max_faces: int) -> Tensor:
+    def search_faces(self, best: Tensor) -> Tensor:
         """Branch and bound: a face's minimum in the ball bounds those of all faces within it."""
         order = itertools.count()
         queue = [(-math.inf, next(order), 0, torch.zeros_like(best))]
-        for _ in range(max_faces):
+        for _ in range(MAX_FACES):
             if not queue or queue[0][0] >= self.model(best) - SLACK:
                 break
             _, _, first_open, face = heapq.heappop(queue)

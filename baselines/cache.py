@@ -1,4 +1,4 @@
-"""What a run has bought, for methods that come back to the same replications."""
+"""The values that a run has paid for, for methods that come back to the same replications."""
 
 import hashlib
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from torch import Tensor
 from torchbf import Asking, Query
 
 
-class Ledger:
-    """Buys each replication once, and answers from memory after that."""
+class Cache:
+    """Asks for each replication once, and answers from memory after that."""
 
     def __init__(self) -> None:
         self._values: dict[tuple[str, bytes, int], float] = {}
