@@ -13,7 +13,7 @@ import torchbf
 from torchbf.cli import main
 
 RUN = 'x0 = [0.8, 0.7]\nlower = 0\nupper = 1\nbudget = 40\nseed = 3\nmethod = "astro-df"\n'
-MANUAL = Path(__file__).parents[2] / "docs/real-simulators.md"
+MANUAL = Path(__file__).parents[2] / "docs/external-program.md"
 
 
 @pytest.fixture(autouse=True)
@@ -45,8 +45,8 @@ def paid():
 
 @pytest.mark.skipif(not shutil.which("awk"), reason="the recipe needs a POSIX shell and awk")
 def test_the_manuals_recipe_finds_the_minimum(capsys):
-    section = MANUAL.read_text(encoding="utf-8").partition("## A simulator in any language")[2]
-    settings, loop = re.findall(r"^```\w+\n(.*?)^```", section, re.M | re.S)[:2]
+    page = MANUAL.read_text(encoding="utf-8")
+    settings, loop = re.findall(r"^```\w+\n(.*?)^```", page, re.M | re.S)[:2]
     Path("run.toml").write_text(settings)
     # The shell hands each torchbf command to this process, which has imported torch already.
     relay = 'torchbf() { echo "$@"; read code; return $code; }\n'

@@ -9,7 +9,7 @@ import torch
 import torchbf
 from torchbf.cli import main, run_file
 
-MANUAL = (Path(__file__).parents[2] / "docs/real-simulators.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/external-program.md").read_text(encoding="utf-8")
 RUN = "seed = 0\n" + re.search(r"```toml\n(budget = 200\n.*?)```", MANUAL, re.S)[1]
 HEADER = "id,value,constraint[0]\n"
 

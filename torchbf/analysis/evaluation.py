@@ -11,8 +11,7 @@ from torch import Tensor
 
 from .. import checks
 from ..definition import sizes
-from ..definition.problem import Problem, Vector, check_inside, check_problem
-from ..definition.scaling import round_into_box
+from ..definition.problem import Problem, Vector, check_inside, check_problem, round_into_box
 from ..driver.feasibility import Constraints
 from ..driver.minimize import minimize
 from ..results.failures import commonest

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from ..definition.problem import Problem
 from ..driver import journal
-from ..driver.columns import column_key, output_names, point_cells
+from ..driver.columns import output_names, point_cells
 from ..driver.events import Paid, from_entries
 from ..results import storage
-from ..results.tables import Cell, Sheet, read_csv
+from ..results.tables import Cell, Sheet, column_key, read_csv
 from ..simulation.oracles import Request
 
 ABOUT_A_ROW = ["id", "fidelity", "seed"]
