@@ -109,7 +109,9 @@ def test_feasibility_is_shown_stored_and_drawn(tmp_path):
     labels = [axis.get_ylabel() for axis in comparison.plot_progress(tmp_path / "plot.png").axes]
     assert labels == ["mean gap", "share feasible", "mean gap"]
     comparison.report(tmp_path / "report.html")
-    assert "no feasible answer" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert all(text in page for text in ("no feasible answer", "<td>0%</td>", "<td>100%</td>"))
+    assert "crashed" not in page
 
     comparison.save(tmp_path / "saved.json")
     saved = torchbf.Comparison.load(tmp_path / "saved.json")

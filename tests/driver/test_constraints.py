@@ -249,7 +249,7 @@ def test_a_result_keeps_its_constraints_and_plots_the_violation(tmp_path):
     loaded = torchbf.Result.load(tmp_path / "run.json")
     assert (str(loaded), loaded.feasible) == (str(result), False)
     assert loaded.constraints.equal(result.constraints)
-    objective, panel = loaded.plot(tmp_path / "run.png").axes
+    objective, panel, *_ = loaded.plot(tmp_path / "run.png").axes
     assert "no feasible point" in objective.get_title()
     assert panel.lines[0].get_ydata()[-1] == 0.3
     assert panel.get_ylim()[0] < 0 < 0.3 < panel.get_ylim()[1]

@@ -33,6 +33,15 @@ def test_outputs_may_take_several_forms(convert):
     assert path_of(run(bowl(high=lambda x, xi: convert(high(x, xi))))) == path_of(run(bowl()))
 
 
+def test_records_say_what_the_low_fidelity_has_cost():
+    result = run(bowl(), validation=0)
+    spent = [record.cost_low for record in result.history]
+    assert spent == sorted(spent)
+    assert 0 == spent[0] < spent[-1] <= 0.1 * result.n_low
+    assert all(round(each.cost - each.cost_low, 9) % 1 == 0 for each in result.history)
+    assert "cost_low" not in run(bowl(low=None)).history[-1]
+
+
 def test_float32_outputs_serve():
     result = run(bowl(high=lambda x, xi: high(x, xi).float()))
     assert result.x.tolist() == pytest.approx([0.3, 0.3], abs=0.03)

@@ -93,14 +93,14 @@ def test_a_seed_fixes_the_trials_however_they_are_split_or_looked_at():
     assert [each.params for each in whole.trials] == [each.params for each in split.trials]
 
 
-@pytest.mark.parametrize("mishap", [KeyError, optuna.TrialPruned, math.nan, math.inf])
-def test_the_search_leaves_where_trials_fail_or_are_pruned(mishap):
+@pytest.mark.parametrize("failure", [KeyError, optuna.TrialPruned, math.nan, math.inf])
+def test_the_search_leaves_where_trials_fail_or_are_pruned(failure):
     def objective(trial):
         if trial.suggest_float("x", -3, 3) < 0.5:
-            if isinstance(mishap, float):
-                return mishap
+            if isinstance(failure, float):
+                return failure
             trial.report(-100, step=0)
-            raise mishap
+            raise failure
         return bowl(trial)
 
     study = new_study()

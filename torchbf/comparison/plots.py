@@ -42,7 +42,7 @@ def plot_progress(
     path: PathLike | None,
 ) -> Figure:
     """A panel for each problem, with the mean gap, and then one with any share `feasible`."""
-    figure, axes = _grid(len(panels) + len(feasible), path)
+    figure, axes = _grid(len(panels) + len(feasible), path, in_pairs=len(feasible) == len(panels))
     styles = _styles(panels.values())
     for problem, curves in panels.items():
         axis, costs = axes.pop(0), SHARES * budgets[problem]
@@ -57,8 +57,8 @@ def plot_progress(
     return _finish(figure, styles, path)
 
 
-def _grid(panels: int, path: PathLike | None) -> tuple[Figure, list[Axes]]:
-    columns = 2 if panels == 4 else min(panels, 3)
+def _grid(panels: int, path: PathLike | None, in_pairs: bool = False) -> tuple[Figure, list[Axes]]:
+    columns = 2 if in_pairs or panels == 4 else min(panels, 3)
     rows = math.ceil(panels / columns)
     figure = new_figure(path, figsize=(max(6.5, 4.2 * columns), 3.3 * rows + 0.9))
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]

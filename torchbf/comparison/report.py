@@ -33,9 +33,7 @@ def render(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
     environment.filters["answers"] = lambda table: in_words(table, MOST_COORDINATES)
-    environment.filters["standings"] = lambda table: table.drop(
-        columns=ANSWER_COLUMNS, errors="ignore"
-    )
+    environment.filters["standings"] = _standings
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         table=table,
@@ -57,7 +55,15 @@ def _embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
-def _cell(value: Any) -> str:
+def _standings(table: DataFrame) -> DataFrame:
+    """`table` without the answers, which have their own, and without counts that are all 0."""
+    unused = [status for status in (CRASHED, TIMED_OUT) if not table[status].any()]
+    return table.drop(columns=ANSWER_COLUMNS + unused, errors="ignore")
+
+
+def _cell(value: Any, column: str) -> str:
+    if column == "feasible":
+        return f"{100 * value:.3g}%"
     if math.isinf(value):
         return "not reached"
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"

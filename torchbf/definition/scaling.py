@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .lattice import Lattice
-from .problem import Problem, known_values
-from .problem import round_into_box as round_into_box
+from .problem import Problem, known_values, round_into_box
 
 # A move by less than this share of a variable only polishes its digits.
 POLISH = 1e-6

@@ -13,7 +13,6 @@ from ..definition.problem import Problem
 from ..definition.space import kinds
 from ..results.params import column_name
 from ..results.tables import Cell, Sheet
-from ..results.tables import column_key as column_key
 from ..simulation.outputs import constraint_names
 
 # A number may have been through float32, or been saved with six digits.

@@ -43,9 +43,7 @@ class History:
         self.latest = self._scaling.round(x.detach())
         point = self._scaling.to_user(self.latest[None])[0].double()
         stderr = self.stderr_at_latest(float(fun), float(stderr))
-        record = Record(
-            cost=self._budget.spent, x=point, fun=self._sign * float(fun), stderr=stderr
-        )
+        record = self._record(point, float(fun), stderr)
         self.records.append(self._named(Record(record | diagnostics)))
 
     def extend(self, records: list[Record]) -> None:
@@ -63,8 +61,7 @@ class History:
         record = Record(dict.fromkeys(self.records[-1], torch.nan))
         if "start" in record:
             record["start"] = 0
-        x0 = self.records[0].x.clone()
-        record.update(cost=self._budget.spent, x=x0, fun=self._sign * fun, stderr=stderr)
+        record.update(self._record(self.records[0].x.clone(), fun, stderr))
         return self._named(record)
 
     def stderr_at_latest(self, fun: float, stderr: float) -> float:
@@ -96,6 +93,14 @@ class History:
             stderr = self.noise.stderr(stderr, fun, len(self._start_values))
             records[0].update(fun=self._sign * fun, stderr=stderr)
         return records
+
+    def _record(self, x: Tensor, fun: float, stderr: float) -> Record:
+        """What every record has, as of now."""
+        budget = self._budget
+        record = Record(cost=budget.spent, x=x, fun=self._sign * fun, stderr=stderr)
+        if self._problem.low is not None:
+            record["cost_low"] = budget.cost_of("low", budget.n_low)
+        return record
 
     def _named(self, record: Record) -> Record:
         if self._problem.space is None:

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import textwrap
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -58,7 +57,8 @@ class Feasibility(StrEnum):
 class Record(dict[str, Any]):
     """One recommendation and the solver's diagnostics, readable as keys or as attributes.
 
-    With a `Space`, `params` has the values of `x` by name.
+    With a `Space`, `params` has the values of `x` by name. With a low fidelity, `cost_low` is the
+    part of `cost` that went to `low` alone.
     """
 
     cost: float
@@ -232,17 +232,10 @@ class Result:
         return records.join(pd.DataFrame(columns))
 
     def plot(self, path: storage.PathLike | None = None) -> "Figure":
-        """Draw the objective against cost, with the solver's state below; save to any `path`."""
-        import pandas as pd
+        """Draw the objective, variables and fidelities' shares against cost; save to any `path`."""
+        from .plotting import plot_run
 
-        from .plotting import TITLE_WIDTH, plot_history
-
-        title = [self._title]
-        if self._named:
-            title += textwrap.wrap(in_words(self.params), TITLE_WIDTH)
-        if self.feasible is False:
-            title.append("no feasible point was found")
-        return plot_history(pd.DataFrame(self.history), "\n".join(title), path)
+        return plot_run(self, self._title, path)
 
 
 def record_from_stored(stored: dict[str, Any]) -> Record:
