@@ -27,22 +27,32 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Getting started: index.md
-  - Guide:
-      - usage.md
+  - Overview: index.md
+  - tutorial.md
+  - Recipes:
+      - torch-simulator.md
+      - python-function.md
+      - external-program.md
+      - cluster.md
+      - resuming.md
+      - variables.md
       - constraints.md
-      - real-simulators.md
+      - checking.md
       - choosing.md
       - comparing.md
+      - integrations.md
   - Methods:
       - astro-bfdf-plus.md
       - astro-bfdf.md
+      - baselines.md
   - Measurements:
-      - suites.md
       - benchmarks.md
       - speed.md
       - paper.md
   - Reference:
+      - results.md
+      - command-line.md
+      - suites.md
       - api.md
       - limits.md
       - formats.md

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import torchbf
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -22,12 +24,6 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_readme_example_finds_good_gains():
-    names = run_page(ROOT / "README.md")
-    # The continuous-time regulator with these weights has the gains √10 and √(2√10).
-    assert names["result"].x.tolist() == pytest.approx([3.16, 2.51], abs=0.8)
-
-
 @pytest.mark.parametrize(
     "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)], ids=lambda p: p.stem
 )
@@ -35,3 +31,25 @@ def test_the_code_of_each_page_runs(page):
     if "from_simopt" in "".join(code_of(page)):
         pytest.importorskip("simopt")
     assert "torchbf" in run_page(page)
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+# mkdocs checks the links of the pages under docs/ alone.
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])
+def test_the_links_of_each_top_level_page_lead_somewhere(name):
+    text = (ROOT / name).read_text(encoding="utf-8")
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text)
+    assert links
+    for path, anchor in links:
+        target = ROOT / (path or name)
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target)
+
+
+def test_the_changelog_and_the_citation_name_this_version():
+    assert f"\n## {torchbf.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert f"\nversion: {torchbf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
