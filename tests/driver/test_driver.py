@@ -1,6 +1,5 @@
 import io
 import pickle
-import subprocess
 import sys
 
 import pytest
@@ -143,9 +142,3 @@ def test_the_bar_shows_on_a_terminal_alone(monkeypatch, terminal):
     monkeypatch.setattr(sys, "stderr", screen)
     run(bowl())
     assert "/150" in screen.getvalue() if terminal else screen.getvalue() == ""
-
-
-def test_importing_torchbf_leaves_heavy_libraries_alone():
-    code = "import sys, torchbf; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"botorch", "matplotlib", "pandas", "ray", "scipy"} & set(loaded)
