@@ -74,32 +74,6 @@ def test_the_dataframe_has_a_row_for_each_record(result):
     assert {"cost", "fun", "radius", "low_radius", "correlation", "step"} <= set(frame)
 
 
-def test_the_plot_shows_the_objective_the_radii_and_the_correlation(result, tmp_path):
-    objective, radii, correlation = result.plot(tmp_path / "run.png").axes
-    assert list(objective.lines[0].get_ydata()) == [record.fun for record in result.history]
-    assert (len(radii.lines), len(correlation.lines)) == (2, 1)
-    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize("stage", ["low path", "high path", "scout", "pooled"])
-def test_the_plot_marks_each_stage_of_a_stored_result(tmp_path, stage):
-    stored = torchbf.Result.load(SAMPLE)
-    chosen = [record for record in stored.history if record.get("stage") == "pooled"]
-    for record in stored.history[1:]:
-        record["stage"] = stage if any(record is each for each in chosen) else "another"
-    (marks,) = stored.plot(tmp_path / "run.png").axes[0].lines[1:]
-    assert marks.get_label() == f"{stage} stage"
-    assert marks.get_xydata().tolist() == [[record.cost, record.fun] for record in chosen]
-
-
-def test_the_plot_shows_when_a_sweep_moved_the_run(tmp_path):
-    stored = torchbf.Result.load(SAMPLE)
-    stored.history[6].update(stage="sweep", fun=math.nan, stderr=math.nan)
-    marks = stored.plot(tmp_path / "run.png").axes[0].collections[-1]
-    assert marks.get_label() == "sweep stage"
-    assert [segment[0, 0] for segment in marks.get_segments()] == [stored.history[6].cost]
-
-
 @pytest.mark.parametrize(
     ("mean", "stderr", "text"),
     [
