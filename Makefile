@@ -7,7 +7,7 @@ DEMO_READY := .venv/.demo-ready
 .PHONY: demo docs test lint
 
 demo: $(DEMO_READY)
-	$(BIN)/torchbf run inventory --seed 0 --out output/demo.json --plot output/demo.png
+	$(BIN)/python examples/demo.py
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict
