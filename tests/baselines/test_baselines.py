@@ -60,7 +60,7 @@ def test_co_kriging_recovers_a_known_scale_factor(factor):
 
 def test_bfbo_closes_98_percent_of_the_gap_on_branin():
     problem = torchbf.problems.get("branin", correlation=0.9)
-    result = torchbf.minimize(problem, problem.budget, method="bfbo", seed=0, validation=0)
+    result = torchbf.minimize(problem, 260, method="bfbo", seed=0, validation=0)
     end, start = problem.true_mean(torch.stack([result.x, problem.x0])) - problem.optimum
     assert end / start <= 0.02
 

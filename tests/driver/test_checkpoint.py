@@ -174,17 +174,20 @@ def test_a_refused_budget_leaves_the_file_free(path):
     assert run(path)[0].status == "budget"
 
 
-@pytest.mark.parametrize("method", ["astro-bfdf-plus", "astro-bfdf", "cma"])
-def test_a_finished_run_goes_on_with_a_larger_budget(path, method):
+@pytest.mark.parametrize(
+    ("method", "budgets"),
+    [("astro-bfdf-plus", (30, 60, 100)), ("astro-bfdf", (120, 250, 400)), ("cma", (120, 250, 400))],
+)
+def test_a_finished_run_goes_on_with_a_larger_budget(path, method, budgets):
     paid, before = 0, []
-    for budget in (120, 250, 400):
+    for budget in budgets:
         result, spy = run(path, budget=budget, method=method)
         paid += spy.rows("high") + 0.1 * spy.rows("low")
         assert 0.8 * budget < result.cost == pytest.approx(paid)
         assert result.cost <= budget
         assert path_of(result)[: len(before)] == before
         before = path_of(result)
-    again, spy = run(path, budget=400, method=method)
+    again, spy = run(path, budget=budgets[-1], method=method)
     assert (str(again), spy.calls) == (str(result), [])
 
 

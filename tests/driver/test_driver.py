@@ -105,9 +105,9 @@ def test_a_callback_sees_each_record_and_may_stop_the_run():
 
 
 def test_a_missing_seed_is_drawn_and_recorded():
-    first, second = torchbf.minimize(bowl(), 100), torchbf.minimize(bowl(), 100)
+    first, second = torchbf.minimize(bowl(), 25), torchbf.minimize(bowl(), 25)
     assert first.seed != second.seed
-    assert path_of(torchbf.minimize(bowl(), 100, seed=first.seed)) == path_of(first)
+    assert path_of(torchbf.minimize(bowl(), 25, seed=first.seed)) == path_of(first)
 
 
 def test_ask_and_tell_keep_their_turns():

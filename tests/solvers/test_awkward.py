@@ -80,13 +80,11 @@ def test_the_answer_is_right_and_no_point_leaves_the_box(method, case, crn):
     assert ((problem.lower <= spy.points) & (spy.points <= problem.upper)).all()
 
 
-def test_a_constant_objective_ends_promptly_at_x0(method, request):
+def test_a_constant_objective_ends_promptly_at_x0(method):
     problem = bowl(high=lambda x, xi: torch.full((len(x),), 0.1))
     result = torchbf.minimize(problem, 1e9, method=method, seed=0)
     assert result.status == "converged"
     assert result.cost < 5000
-    if method == "astro-bfdf-plus":
-        request.applymarker(pytest.mark.xfail(reason="it answers a near bound", strict=True))
     assert result.x.tolist() == [0.8, 0.7]
 
 
