@@ -46,6 +46,8 @@ def public_interface():
     for module in (torchbf, baselines, problems, checks):
         for name in sorted(module.__all__):
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    # It is not in `__all__`, since it needs Optuna.
+    yield from describe("torchbf.OptunaSampler", torchbf.OptunaSampler)
     for command, parser in cli._parser()._subparsers._group_actions[0].choices.items():
         flags = [flag for action in parser._actions for flag in action.option_strings]
         yield " ".join(["torchbf", command, *flags])
