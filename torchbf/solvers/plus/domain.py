@@ -12,7 +12,7 @@ from .region import Region
 
 # A move stops this share of the way short of a bound, where many objectives have a pole, until
 # the bound is nearer than the second share of the region's width.
-SHORT_OF_BOUND, ON_BOUND = 0.1, 0.03
+SHORT_OF_BOUND, ON_BOUND = 0.1, 0.003
 # The most corrections that bring a point within the constraints.
 PROJECTIONS = 8
 

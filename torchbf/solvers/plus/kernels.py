@@ -31,8 +31,8 @@ MISFIT = {"far from the centre": 1e-4}
 PRIVATE_NOISE = {"constant": 0.1, "growing with the mean": 0.01}
 # Noise that points have in common when they share their random inputs.
 COMMON_NOISE = {"offset": 1.0, "slope": 0.03, "middle": 0.1}
-# A region a typical step wide may hold several basins. In k variables the two shorter kernels
-# then get so much more weight, divided by k², since only in few can the design afford to look.
+# A region as wide as the variables' scales may hold several basins. In k variables the two shorter
+# kernels then gain this weight over k², since only in few can the design afford to look.
 BASINS = 0.25
 
 SIGNALS = len(SIGNAL)

@@ -20,7 +20,7 @@ class AstroBFDFPlus(Solver):
 
     Attributes:
         initial_radius: A factor on the first region, in which each variable moves by about 0.7 of
-            its typical step.
+            its scale.
     """
 
     name: ClassVar[str] = "astro-bfdf-plus"

@@ -55,7 +55,8 @@ def measure(data: Observations, norms: Tensor, crn: bool, earlier: Tensor) -> Sc
 def _spread(values: Tensor, weights: Tensor, earlier: float) -> float:
     """A robust standard deviation of `values` `[p]`, from pairs with these `weights` `[p, p]`."""
     gaps = (values[:, None] - values).abs()
-    used = (gaps > 0) & (weights > 0)
+    # Equal counts of ones can give means that differ by rounding.
+    used = (gaps > 1e-14 * values.abs().median()) & (weights > 0)
     if not used.any():
         return 0.0
     gaps, shares = gaps[used], weights[used] / weights.sum()

@@ -20,9 +20,9 @@ from .surrogate import Surrogate
 PATH_MEMORY = 0.85
 # The region widens by at least this factor after a step that reached its edge.
 TRAVEL_GROWTH = 1.15
-# The first region moves each variable by about this many of its typical steps.
+# The first region moves each variable by about this share of its scale.
 FIRST_WIDTH = 0.7
-# A region this much narrower than the typical steps is down to rounding error.
+# A region this much narrower than the variables' scales is down to rounding error.
 FINEST = 1e-6
 # The gain left is taken as this many times the best near point's expected gain, for each
 # variable. It must stay within the user's tolerance for so many iterations.
@@ -78,8 +78,8 @@ class Search:
 
     @property
     def _size(self) -> float:
-        """The geometric mean of the widths that can narrow, in typical steps."""
-        logs = (self.region.widths / self._typical).log()[~self.region.pinned]
+        """The geometric mean of the widths that can narrow, in the variables' scales."""
+        logs = (self.region.widths / self._scales).log()[~self.region.pinned]
         return float(logs.mean().nan_to_num().exp())
 
     def begin(self, x: Tensor, steps: Tensor, radius: float) -> Asking[None]:
@@ -92,10 +92,10 @@ class Search:
         """
         task = self._task
         # A step of length √k moves each of k variables by about 1.
-        self._typical = math.sqrt(task.dim) * steps
+        self._scales = math.sqrt(task.dim) * steps
         box = (task.upper - task.lower) * math.sqrt(task.dim) / 3.3
         self._widest = box.minimum(UNBOUNDED_RADIUS * steps)
-        widths = (radius * FIRST_WIDTH * self._typical).minimum(self._widest)
+        widths = (radius * FIRST_WIDTH * self._scales).minimum(self._widest)
         region, known = Region.upright(x, widths), distinct(self._data.points[self._data.worked(1)])
         for _ in range(FREE_STEPS * (len(known) > task.dim + 1)):
             self._reset(Region.spanning(region.centre, known[-4 * (task.dim + 5) :], widths))
@@ -105,8 +105,8 @@ class Search:
 
     def jump(self, x: Tensor) -> Asking[None]:
         """Go on from a far point `x`, in a region that spans half of the way there."""
-        length = ((x - self.region.centre) / self._typical).norm().clamp(max=FIRST_WIDTH)
-        widths = (self._typical * length / 2).maximum(self.region.widths).minimum(self._widest)
+        length = ((x - self.region.centre) / self._scales).norm().clamp(max=FIRST_WIDTH)
+        widths = (self._scales * length / 2).maximum(self.region.widths).minimum(self._widest)
         yield from self._open(Region.upright(x, widths))
 
     def fit(self) -> None:
@@ -204,10 +204,11 @@ class Search:
         factor = shape.growth(
             region, candidates.local[picked], rises, surrogate.model.noise, self._step_length
         )
-        # Noise always favours a wider design, so beyond the typical steps only travel widens it.
+        # Noise always favours a wider design, so beyond the scales only travel widens it.
         limit = max(0.5, 1 / self._size) ** shape.SIZE_RESPONSE
         factor = min(2 if surrogate.flat else factor, limit)
         factor = max(factor, TRAVEL_GROWTH) if self._step_length > 1 else factor
         factor = max(factor, FINEST / 2 / self._size, surrogate.least_growth(region.centre))
-        region = region.scaled((factor * region.widths).minimum(self._widest) / region.widths)
+        widest = shape.widest(self._task, region, self._scales).minimum(self._widest)
+        region = region.scaled((factor * region.widths).minimum(widest) / region.widths)
         self.region = region.at_least(self._task.spacing(region.centre))

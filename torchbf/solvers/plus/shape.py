@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..interface import Task
 from .region import Region, mirrored
 from .surrogate import Surrogate
 
@@ -14,10 +15,14 @@ SHAPE_RESPONSE, SIZE_RESPONSE = 0.2, 0.3
 VARIANCE_SHARE = 0.3
 # The region is sized so that the chosen points lie about this far out.
 TYPICAL_DISTANCE = 0.8
-# It narrows once they rise so many standard deviations of the noise above the centre: more
-# width would then buy little precision, and risk much misfit.
+# Their rise above the centre stays between so many standard deviations of the noise. Less would
+# be lost in it, and more would buy little precision and risk much misfit.
 LEAST_RISE, MOST_RISE = 1.0, 8.0
-FLOOR, SM = 0.02, 2
+# With hardly any noise, the factor that is asked for follows the step's length within these ends.
+NARROWING = (0.02, 0.5)
+# A variable with a single bound moves by about this share of its distance from the bound, but
+# keeps the second share of the widest variable's width.
+ROOM_SHARE, LEAST_SHARE = 0.35, 0.1
 
 
 def equalised(surrogate: Surrogate, region: Region) -> Region:
@@ -54,6 +59,17 @@ def along(path: Tensor, region: Region) -> Region:
     return region.stretched((local / length)[None], length.sqrt().clamp(max=2)[None])
 
 
+def widest(task: Task, region: Region, scales: Tensor) -> Tensor:
+    """The largest widths `[k]` for variables with a single bound; infinite for the others.
+
+    A design that the bound cuts off on one side only would mistake a slope for a curvature.
+    """
+    room = (region.centre - task.lower).minimum(task.upper - region.centre)
+    least = LEAST_SHARE * scales * (region.widths / scales).max()
+    widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
+    return widths.where((task.upper - task.lower).isinf(), math.inf)
+
+
 def growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
     """The factor on the size, from a batch's `local` points `[p, k]` and their `rises` `[p]`."""
     # Points that differ in a pinned variable say nothing of the width that the others need.
@@ -67,5 +83,6 @@ def growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: flo
         least, most = (
             math.sqrt(each * math.sqrt(noise / 2) / rise) for each in (LEAST_RISE, MOST_RISE)
         )
-        factor = min(max(factor, min(least, 2)), max(most, min(max(step * SM, FLOOR), 0.5)))
+        most = max(most, min(max(2 * step, NARROWING[0]), NARROWING[1]))
+        factor = min(max(factor, min(least, 2)), most)
     return float(factor**SIZE_RESPONSE)

@@ -1,11 +1,13 @@
 """Moving the centre to the surrogate's minimiser, within the region and every constraint."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from .domain import Linearised
+from .domain import Domain, Linearised
 from .region import REACH
 from .surrogate import Surrogate
 
@@ -15,7 +17,7 @@ CAUTION = 0.2
 SHARES, NEWTON_STEPS = (0.125, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5), 3
 # A constraint within this local distance counts as active.
 ACTIVE = 0.3
-# A bound this many widths away may be recommended, unless it is worse by this many deviations.
+# Bounds within this distance may be recommended, unless they are worse by this many deviations.
 SNAP = 0.7
 
 
@@ -57,14 +59,17 @@ def multipliers(surrogate: Surrogate, x: Tensor) -> Tensor:
 
 
 def onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
-    """Put as many variables of `x` on near bounds as the model cannot show to be worse there.
+    """Move as many variables of `x` to near bounds as the model cannot show to be worse there.
 
     An optimum is often exactly on a bound, and noise can only ever push the centre inwards.
+    They go no nearer than a simulated point may, since the model knows nothing of a pole there.
     """
     task, model = surrogate.task, surrogate.model
-    bounds = torch.where(x - task.lower < task.upper - x, task.lower, task.upper)
+    domain = Domain(task, replace(model.region, centre=x))
+    bounds = torch.where(x - task.lower < task.upper - x, domain.lower, domain.upper)
     distances = (bounds - x).abs() / model.region.widths
-    nearest = distances[(distances > 0) & (distances < SNAP)].sort().values
+    nearest = distances[distances > 0].sort().values
+    nearest = nearest[nearest.square().cumsum(0) < SNAP**2]
     if not len(nearest) or surrogate.flat:
         return x
     points = torch.cat([x[None], bounds.where(distances <= nearest[:, None], x)])

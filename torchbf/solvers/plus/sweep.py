@@ -14,8 +14,8 @@ from .search import Search
 # Two guesses at a variable's scale that differ by this factor are settled by steps that grow by
 # the second, until the value is worse by the third number of standard deviations.
 DOUBTFUL, LADDER, WORSE = 300.0, 8.0, 4.0
-# Points on each half of an axis, in a sweep and in the one that may end a run; and the typical
-# steps that they reach where no bound is nearer.
+# Points on each half of an axis, in a sweep and in the one that may end a run; and how many of
+# the variable's scales they reach where no bound is nearer.
 RUNGS, FINAL_RUNGS, SWEEP_REACH = 4, 8, 5.0
 # A sweep is expected to gain this share of what the search has gained so far.
 PROMISE = 0.0004
