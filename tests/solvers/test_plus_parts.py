@@ -19,7 +19,7 @@ from torchbf.solvers.plus.region import Region
 LOW, HIGH = 0, 1
 GRADIENT, HESSIAN = tensor([1, -2]), tensor([[3, 1], [1, 2]])
 AXES = tensor([[0.9, -1.2], [0.56, 0.42]])
-REGION = Region(tensor([0.2, -0.1]), AXES, AXES.inverse())
+REGION = Region(tensor([0.2, -0.1]), AXES, AXES.inverse(), pinned=torch.tensor([False, False]))
 
 
 def normal(*shape, seed=0):
@@ -38,7 +38,8 @@ def observed(points, values, fidelity=HIGH, first=0):
     """The means of `values` `[p, n]`, which come from the inputs numbered from `first`."""
     unknown = torch.full_like(points[:, 0], torch.nan)
     first = torch.full_like(unknown, first)
-    return Observations.planned(points, fidelity, first, values.shape[1], unknown).answered(values)
+    planned = Observations.planned(points, fidelity, first, values.shape[1], unknown)
+    return planned.answered(values[..., None])
 
 
 def fitted(parts, **changes):

@@ -20,7 +20,7 @@ class Observations:
         first: The number of the mean's first replication.
         sizes: How many consecutive replications it has.
         fitted: The model's latest estimate of the mean output there; NaN before there is one.
-        values: The objective and then each constraint, `[p, outputs]`; NaN if no replication worked.
+        values: The objective and then each constraint, `[p, outputs]`; NaN if all failed.
         failed: The share of the replications that failed.
     """
 

@@ -133,7 +133,7 @@ class Search:
         """Make the centre the run's answer."""
         surrogate, model, order = self.surrogate, self.surrogate.model, self.orders.last
         centres = torch.stack([self.region.centre, surrogate.region.centre])
-        value, before = (model.means(centres)[1] - surrogate.lagrange_term(centres)).tolist()
+        value, before = surrogate.objective.means(centres)[1].tolist()
         variance = max(float(self._candidates.posterior.covariance[0, 0]), 0.0)
         self._start_value = before if math.isnan(self._start_value) else self._start_value
         self.gain, self._varied = self._start_value - value, self._varied or not surrogate.flat

@@ -23,9 +23,10 @@ SNAP = 0.7
 
 def next_centre(surrogate: Surrogate) -> Tensor:
     """The best of a few steps of sequential quadratic programming and of the best points tried."""
-    model, region, domain = surrogate.model, surrogate.region, surrogate.domain
+    model, region, domain = surrogate.objective, surrogate.region, surrogate.domain
     x, linear = region.centre, surrogate.at_centre
-    tried = domain.admit(model.data.points[model.at_data[1].argsort(stable=True)[:3]])
+    tried = model.data.points[model.at_data[1].argsort(stable=True)]
+    tried = domain.admit(tried[surrogate.violation(tried).argsort(stable=True)[:3]])
     for _ in range(NEWTON_STEPS):
         steps = _newton_steps(surrogate, x, linear)
         line = region.within_reach(x + (x.new_tensor(SHARES)[:, None, None] * steps).flatten(0, 1))
@@ -37,7 +38,7 @@ def next_centre(surrogate: Surrogate) -> Tensor:
         # Beyond its reach the model extrapolates, and may ignore what was seen there.
         far_margin = posterior.std + 2 * model.misfit(points)
         margin = far_margin.where(distances > 1.01 * REACH, CAUTION * posterior.std)
-        merit = posterior.mean - surrogate.lagrange_term(points) / model.units[1] + margin
+        merit = posterior.mean + margin
         violation = surrogate.violation(points)
         best = int(merit.where(violation == violation.min(), torch.inf).argmin())
         x, tried = points[best], tried[:0]
@@ -52,9 +53,8 @@ def multipliers(surrogate: Surrogate, x: Tensor) -> Tensor:
     if not (count := len(surrogate.multipliers)):
         return surrogate.multipliers
     linear = surrogate.linearise(x)
-    gradient = _objective_gradient(surrogate, surrogate.model.expansion(x).gradient, linear)
     normals, distances = _limits(surrogate, x, linear)
-    weights = _balance(gradient, normals, distances)[:count]
+    weights = _balance(surrogate.gradient(x), normals, distances)[:count]
     return weights / linear.slopes[:count] * surrogate.model.units[1]
 
 
@@ -64,7 +64,7 @@ def onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
     An optimum is often exactly on a bound, and noise can only ever push the centre inwards.
     They go no nearer than a simulated point may, since the model knows nothing of a pole there.
     """
-    task, model = surrogate.task, surrogate.model
+    task, model = surrogate.task, surrogate.objective
     domain = Domain(task, replace(model.region, centre=x))
     bounds = torch.where(x - task.lower < task.upper - x, domain.lower, domain.upper)
     distances = (bounds - x).abs() / model.region.widths
@@ -74,9 +74,8 @@ def onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
         return x
     points = torch.cat([x[None], bounds.where(distances <= nearest[:, None], x)])
     posterior, excess = model.posterior(points), surrogate.excess(points)
-    means = posterior.mean - surrogate.lagrange_term(points) / model.units[1]
     as_safe = (excess <= excess[0].clamp(min=0)).all(dim=1)
-    as_good = as_safe & (means - means[0] <= SNAP * posterior.std)
+    as_good = as_safe & (posterior.mean - posterior.mean[0] <= SNAP * posterior.std)
     return points[int(as_good.nonzero()[-1])]
 
 
@@ -86,7 +85,7 @@ def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor
     The second leaves the pinned variables alone, since rounding may undo their part of the first.
     """
     region, expansion = surrogate.region, surrogate.model.expansion(x)
-    gradient = _objective_gradient(surrogate, expansion.gradient, linear)
+    gradient = surrogate.gradient(x) if surrogate.multipliers.any() else expansion.gradient
     normals, distances = _limits(surrogate, x, linear)
     # A flat direction is given the curvature that keeps its step within a few reaches.
     slope = float((gradient + _balance(gradient, normals, distances) @ normals).norm())
@@ -101,11 +100,6 @@ def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor
         step = _project(-gradient[moving] @ basis, normals[:, moving] @ basis, distances)
         steps.append(basis @ step @ region.axes[moving])
     return torch.stack(steps)
-
-
-def _objective_gradient(surrogate: Surrogate, lagrangian: Tensor, linear: Linearised) -> Tensor:
-    weights = surrogate.multipliers / surrogate.model.units[1]
-    return lagrangian - weights @ linear.gradients[: len(weights)]
 
 
 def _limits(surrogate: Surrogate, x: Tensor, linear: Linearised) -> tuple[Tensor, Tensor]:
@@ -139,7 +133,7 @@ def _project(point: Tensor, normals: Tensor, limits: Tensor) -> Tensor:
 def _ridge_weights(
     normals: Tensor, used: Tensor, target: Tensor, pull: Tensor, ridge: float
 ) -> Tensor:
-    """The w ≥ 0 that minimises |w · normals − target|² − 2 w · pull + ridge |w|², 0 if not `used`."""
+    """The w ≥ 0 that minimises |w·normals − target|² − 2 w·pull + ridge |w|², 0 if not `used`."""
     weights = torch.zeros_like(pull)
     if count := int(used.sum()):
         matrix = np.vstack([normals[used].T.numpy(), ridge**0.5 * np.eye(count)])

@@ -17,8 +17,9 @@ from .region import REACH, Region
 HORIZON = 10.0
 # A value this wild marks a penalty, and counts as a failure too.
 PENALTY = 20.0
-# A constraint's mean must be below 0 by this many of its standard deviations.
-SAFETY = 2.0
+# A constraint's mean must be below 0 by this many of its standard deviations. The search seeks
+# out the points where the model errs in its favour, so the usual 2 is too few.
+SAFETY = 3.0
 
 
 class Surrogate:
@@ -27,6 +28,7 @@ class Surrogate:
     Attributes:
         model: Of the Lagrangian: the objective, plus `multipliers` times the constraints. Its
             curvature and its noise are those that matter along the active constraints.
+        objective: Of the objective alone; the same model while all multipliers are 0.
         constraints: A model of each constraint that is an output of the simulator.
         multipliers: For those, and then for the known constraints, `[c]`.
         margins: By which their means must be below 0, `[c]`.
@@ -50,6 +52,9 @@ class Surrogate:
         lagrangian = replace(near, values=(near.means + values @ multipliers)[:, None])
         self.model: Model = Model(task, lagrangian, region, earlier and earlier.model)
         unfitted = replace(near, fitted=near.fitted * torch.nan)
+        self.objective: Model = self.model
+        if multipliers.any():
+            self.objective = Model(task, unfitted, region, earlier and earlier.objective)
         self.constraints: list[Model] = [
             Model(task, replace(unfitted, values=values[:, [i]]), region, last, indicator=True)
             for i, last in enumerate(earlier.constraints if earlier else [None] * task.constraints)
@@ -73,12 +78,13 @@ class Surrogate:
         modelled = [model.means(points)[1, :, None] for model in self.constraints]
         return torch.cat([*modelled, known_constraints(self.task, points)], dim=1)
 
-    def lagrange_term(self, points: Tensor) -> Tensor:
-        """What `model` has at `points` `[p, k]` beside the objective, in the user's units."""
-        return self.constraint_means(points) @ self.multipliers
+    def gradient(self, x: Tensor) -> Tensor:
+        """The objective's local gradient at `x` `[k]`, in the units of `model`."""
+        objective = self.objective
+        return objective.expansion(x).gradient * (objective.units[1] / self.model.units[1])
 
     def excess(self, points: Tensor) -> Tensor:
-        """What must be 0 or less at an answer: the constraints with their margins, then failures."""
+        """What an answer keeps at 0 or less: the constraints with their margins, then failures."""
         constraints = self.constraint_means(points) + self.margins
         if not self.hazard.matters:
             return constraints
