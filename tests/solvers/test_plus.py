@@ -65,7 +65,6 @@ def test_both_is_used_wherever_it_is_free():
     assert result.cost == pytest.approx(spy.rows("both", "high") + 0.1 * spy.rows("low"))
 
 
-@known_fault("it buys low rows without end once it cannot afford a high one")
 def test_a_nearly_free_low_fidelity_is_bought_in_bounded_rows_and_steps():
     spy, budget = Spy(bowl(low_cost=1e-12, crn=False)), 40
     # These are the rows that the budget would buy at a thousandth of the high fidelity's cost.

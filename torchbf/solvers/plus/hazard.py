@@ -12,7 +12,7 @@ from .region import Region
 
 # An answer may fail this much more often than the safest point tried.
 TOLERANCE = 0.04
-# Prior standard deviations of the slopes, from failures that strike anywhere to a sharp wall.
+# Prior standard deviations of the slopes, from failures that strike anywhere to a sharp edge.
 SHARPNESS = (0.01, 2.0, 8.0, 30.0)
 NEWTON_STEPS = 12
 # The change in the log-odds across the region that a few failures can show.
@@ -20,10 +20,14 @@ VISIBLE_SLOPE = 3.0
 
 
 class Hazard:
-    """Fitted to the high fidelity's `data`, with the sharpness that has the most evidence."""
+    """Fitted to the high fidelity's `data`, with the sharpness that has the most evidence.
+
+    Attributes:
+        abrupt: Whether failures begin at an edge, rather than grow along a slope.
+    """
 
     def __init__(self, data: Observations, region: Region) -> None:
-        self._region, self._limit = region, math.inf
+        self._region, self._limit, self.abrupt = region, math.inf, False
         self._coefficients = region.centre.new_zeros(1 + 2 * len(region.centre))
         if not data.failed.any():
             return
@@ -32,7 +36,7 @@ class Hazard:
         best = max(fits, key=lambda fit: fit[0])
         if best is fits[0]:
             return
-        self._coefficients = best[1]
+        self._coefficients, self.abrupt = best[1], best is fits[-1]
         safest = (features @ self._coefficients).min().sigmoid()
         self._limit = float((safest + TOLERANCE).clamp(max=1).logit())
 

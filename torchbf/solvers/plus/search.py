@@ -20,6 +20,8 @@ from .surrogate import Surrogate
 PATH_MEMORY = 0.85
 # The region widens by at least this factor after a step that reached its edge.
 TRAVEL_GROWTH = 1.15
+# It narrows by this factor instead, if the next fit shows under that share of the promised gain.
+RETREAT, LEAST_AGREEMENT = 0.7, 0.1
 # The first region moves each variable by about this share of its scale.
 FIRST_WIDTH = 0.7
 # A region this much narrower than the variables' scales is down to rounding error.
@@ -120,9 +122,15 @@ class Search:
         """Move the centre, and fit the region's shape to the model and to the recent steps."""
         task, region, surrogate = self._task, self.region, self.surrogate
         x = region.centre if surrogate.flat else step.next_centre(surrogate)
+        centres = torch.stack([self._last_centre, region.centre, x])
+        delivered, promised = (-surrogate.objective.means(centres)[1].diff()).tolist()
+        self._refuted = self._step_length > 1 and 0 < self._promised * LEAST_AGREEMENT > delivered
+        self._last_centre, self._promised = region.centre, promised
         self._multipliers = step.multipliers(surrogate, x)
         self._step_length = float(region.local(x).norm())
-        self._path = PATH_MEMORY * self._path + (x - region.centre) * ~region.pinned
+        self._path = (
+            PATH_MEMORY * self._path * (not self._refuted) + (x - region.centre) * ~region.pinned
+        )
         region = shape.along(self._path, shape.equalised(surrogate, replace(region, centre=x)))
         self.region = region.at_least(task.spacing(x))
         self._candidates = Candidates(surrogate, self.region)
@@ -139,7 +147,7 @@ class Search:
         self.gain, self._varied = self._start_value - value, self._varied or not surrogate.flat
         constraints = surrogate.constraint_means(centres[:1])[0, : self._task.constraints]
         self._task.recommend(
-            step.onto_bounds(surrogate, self.region.centre),
+            step.answer(surrogate, self.region.centre),
             value,
             float(model.units[1]) * math.sqrt(variance),
             stage="pooled",
@@ -172,7 +180,7 @@ class Search:
     def _reset(self, region: Region) -> None:
         self.region = region.at_least(self._task.spacing(region.centre))
         self._path, self._step_length = torch.zeros_like(region.centre), 0.0
-        self._iterations_within = 0
+        self._last_centre, self._promised, self._iterations_within = region.centre, 0.0, 0
         self._earlier: Surrogate | None = None
 
     def _open(self, region: Region) -> Asking[None]:
@@ -208,6 +216,7 @@ class Search:
         limit = max(0.5, 1 / self._size) ** shape.SIZE_RESPONSE
         factor = min(2 if surrogate.flat else factor, limit)
         factor = max(factor, TRAVEL_GROWTH) if self._step_length > 1 else factor
+        factor = min(factor, RETREAT) if self._refuted else factor
         factor = max(factor, FINEST / 2 / self._size, surrogate.least_growth(region.centre))
         widest = shape.widest(self._task, region, self._scales).minimum(self._widest)
         region = region.scaled((factor * region.widths).minimum(widest) / region.widths)

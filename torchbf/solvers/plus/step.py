@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from .domain import Domain, Linearised
@@ -25,8 +24,7 @@ def next_centre(surrogate: Surrogate) -> Tensor:
     """The best of a few steps of sequential quadratic programming and of the best points tried."""
     model, region, domain = surrogate.objective, surrogate.region, surrogate.domain
     x, linear = region.centre, surrogate.at_centre
-    tried = model.data.points[model.at_data[1].argsort(stable=True)]
-    tried = domain.admit(tried[surrogate.violation(tried).argsort(stable=True)[:3]])
+    tried = domain.admit(_best_tried(surrogate)[:3])
     for _ in range(NEWTON_STEPS):
         steps = _newton_steps(surrogate, x, linear)
         line = region.within_reach(x + (x.new_tensor(SHARES)[:, None, None] * steps).flatten(0, 1))
@@ -58,7 +56,23 @@ def multipliers(surrogate: Surrogate, x: Tensor) -> Tensor:
     return weights / linear.slopes[:count] * surrogate.model.units[1]
 
 
-def onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
+def answer(surrogate: Surrogate, centre: Tensor) -> Tensor:
+    """The point to recommend for a `centre` `[k]`."""
+    # Beside an edge where failures begin, only a point that has worked is known to be safe.
+    if surrogate.hazard.abrupt and surrogate.hazard.least_width(centre):
+        return _best_tried(surrogate, fidelity=1)[0]
+    return _onto_bounds(surrogate, centre)
+
+
+def _best_tried(surrogate: Surrogate, fidelity: int = 0) -> Tensor:
+    """The points that worked at this `fidelity` or above, by violation and then by fitted mean."""
+    model = surrogate.objective
+    order = model.at_data[1].argsort(stable=True)
+    points = model.data.points[order[model.data.fidelity[order] >= fidelity]]
+    return points[surrogate.violation(points).argsort(stable=True)]
+
+
+def _onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
     """Move as many variables of `x` to near bounds as the model cannot show to be worse there.
 
     An optimum is often exactly on a bound, and noise can only ever push the centre inwards.
@@ -136,6 +150,8 @@ def _ridge_weights(
     """The w ≥ 0 that minimises |w·normals − target|² − 2 w·pull + ridge |w|², 0 if not `used`."""
     weights = torch.zeros_like(pull)
     if count := int(used.sum()):
+        from scipy.optimize import nnls  # Slow to import.
+
         matrix = np.vstack([normals[used].T.numpy(), ridge**0.5 * np.eye(count)])
         right = torch.cat([target, pull[used] / ridge**0.5]).nan_to_num().numpy()
         weights[used] = torch.from_numpy(nnls(matrix, right, maxiter=100 * count)[0])

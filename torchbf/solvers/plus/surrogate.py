@@ -119,6 +119,11 @@ def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, T
     ranks = distances.clamp(min=REACH).square() / data.sizes.sqrt()
     order = len(data) - 1 - ranks.flip(0).argsort(stable=True)  # Newest first among equals.
     low, high = (order[data.fidelity[order] == fidelity] for fidelity in (0, 1))
+    # Only a low mean with a high twin, at its point and on its inputs, shows their correlation.
+    keys = torch.cat([data.points, data.first[:, None]], dim=1)
+    keys = keys.unique(dim=0, return_inverse=True)[1]
+    paired = torch.isin(keys[low], keys[high[: window // 3]])
+    low = torch.cat([low[paired], low[~paired]])
     # The first rows stay, as the measure of how rare failures were at the start.
     kept = torch.cat([torch.arange(min(len(data), 20)), low[: 2 * window], high[: 2 * window]])
     low, high = (rows[data.means[rows].isfinite()] for rows in (low, high))
