@@ -1,160 +1,71 @@
-"""Measure the default method. All figures use the seeds from 0 up; tuning used those from 1000."""
+"""Measure the default method beside its peers, and print the tables of docs/benchmarks.md.
 
-import itertools
-from functools import partial
+Finished runs are kept, so the script can be stopped and started again. When a method changes,
+delete its subfolders. Set OMP_NUM_THREADS=1, and give each process its own experiments.
+"""
 
-import numpy as np
-import torch
-from common import Lab, Methods, bootstrap, having, interval, print_scores, run_experiments
-from torch import Tensor
+import argparse
+from pathlib import Path
 
-import torchbf
-from torchbf import Benchmark, Record, baselines, problems
+import pandas as pd
+from benchmark_plan import EXPERIMENTS
+from benchmark_runs import finished, jobs, make
+from benchmark_tables import by_problem, draw, scored, standings, worth
 
-DEFAULT = "astro-bfdf-plus"
-PLUS: Methods = {DEFAULT: DEFAULT}
-PEERS: Methods = {
-    f"{method.name} n={n}": method(replications=n)
-    for method in (baselines.COBYQA, baselines.CMA)
-    for n in (1, 5, 20)
-}
-NOISES = ("independent", "tilted", "rough", "growing", "heavy", "binary")
-HELD_OUT = ("himmelblau", "ravine", "hartmann6", "borehole")
+PICTURED = [
+    f"{suite}-aside"
+    for suite in ("coarse-step", "published", "published-small", "bbob-noisy", "control", "mixed")
+]
+# Suites that are also reported together with their problems set aside.
+POOLED = ("coarse-step", "published", "control", "constrained", "mixed")
 
 
-def scores(lab: Lab) -> None:
-    for suite in ("crn", "indep", "des"):
-        print_scores(suite, lab.score(suite, PLUS))
+def show(title: str, runs: pd.DataFrame, experiment: str, detail: list[str]) -> None:
+    print(f"\n{title}\n{standings(runs).to_string()}")
+    if multiple := worth(runs, EXPERIMENTS[experiment]):
+        print("worth of low:", multiple)
+    for measure in detail:
+        print(f"{measure}:\n{by_problem(runs, measure).to_string(float_format='{:.3f}'.format)}")
 
 
-def peers(lab: Lab) -> None:
-    methods: Methods = {name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag")}
-    published = {"adam": baselines.Adam(lr=1), "bfsag": baselines.BFSAG(lr=0.01)}
-    for suite in ("crn", "indep"):
-        print_scores(suite, lab.score(suite, {**methods, **published, **PEERS}))
-    print_scores("des", lab.score("des", {**methods, **PEERS}))
+def pooled(tuning: pd.DataFrame, aside: pd.DataFrame) -> pd.DataFrame:
+    """The entries and seeds that both parts of a suite have."""
+    keys = ["label", "seed"]
+    shared = tuning[keys].drop_duplicates().merge(aside[keys].drop_duplicates())
+    return pd.concat([tuning, aside]).merge(shared)
 
 
-def held_out(lab: Lab) -> None:
-    comparison = lab.compare("held-out", lab.suite("held-out"), {**PEERS, **PLUS}, checkpoints=20)
-    print_scores("held-out", comparison)
-    comparison.plot_profile(lab.figure("held-out"))
-    for noise in NOISES:
-        if (part := having(comparison, noise)).problems:
-            best = max(PEERS, key=lambda peer: float(part.score(peer).mean))
-            print(
-                noise,
-                interval(part, DEFAULT),
-                best,
-                interval(part, best),
-                part.versus(DEFAULT, best),
-                sep=" | ",
-            )
-
-
-def bayesian(lab: Lab) -> None:
-    """`bfbo` is slow, so the figures are printed anew after each seed."""
-    small = [problem for problem in lab.suite("held-out") if problem.dim <= 6]
-    for runs in range(2, 3 if lab.quick else 21):
-        methods = {"bfbo": "bfbo", **PLUS}
-        comparison = lab.compare("held-out-bayesian", small, methods, runs, checkpoints=20)
-        print_scores(f"held-out, up to 6 variables, {runs} seeds", comparison)
-        print(comparison.versus(DEFAULT, "bfbo"), comparison, sep="\n", flush=True)
-
-
-def headline(lab: Lab) -> None:
-    """Each run is stopped once it is solved or past a fifth of its budget, to save time."""
-
-    def solved(problem: Benchmark, record: Record) -> bool:
-        assert problem.true_mean is not None
-        assert problem.optimum is not None
-        end, start = problem.true_mean(torch.stack([record.x, problem.x0])) - problem.optimum
-        return bool(end <= 0.01 * start) and record.cost <= problem.budget / 5
-
-    def solves(problem: Benchmark, seed: int) -> bool:
-        def over(record: Record) -> bool:
-            return solved(problem, record) or record.cost > problem.budget / 5
-
-        result = torchbf.minimize(
-            problem, problem.budget, seed=seed, validation=0, callback=over, progress=False
-        )
-        return any(map(partial(solved, problem), result.history))
-
-    suite = lab.suite("synthetic")
-    shares = [np.mean([solves(p, seed) for p in suite]) for seed in range(2 if lab.quick else 20)]
-    print("Solved to 1% within 20%: {:.1%} ({:.1%} to {:.1%})".format(*bootstrap(shares)))
-
-
-def low_fidelity(lab: Lab) -> None:
-    names = HELD_OUT[:1] if lab.quick else HELD_OUT
-    comparisons = {}
-    for low in ("none", "good", "useless", "misleading"):
-        built = {
-            f"{name} {noise}": problems.get(name, noise=noise, low="good" if low == "none" else low)
-            for name, noise in zip(names, itertools.cycle(("independent", "tilted")))
-        }
-        chosen = [
-            p.replace(name=name, **{"low": None} if low == "none" else {})
-            for name, p in built.items()
-        ]
-        comparisons[low] = lab.compare(f"low-{low}", chosen, PLUS, checkpoints=100)
-        print_scores(f"Low fidelity: {low}", comparisons[low])
-    # [seeds, shares]: the mean logarithm over problems, with gaps below 0.001% counted as that.
-    none, good = (
-        np.log([each.gaps(p, DEFAULT).clip(min=1e-5) for p in each.problems]).mean(axis=0)
-        for each in (comparisons["none"], comparisons["good"])
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("experiments", nargs="+", choices=[*EXPERIMENTS, "all"])
+    parser.add_argument("--runs", type=int, help="make runs only for the seeds below this")
+    parser.add_argument(
+        "--by-problem",
+        nargs="+",
+        default=[],
+        choices=["score", "gap", "final", "value", "feasible", "low share", "seconds"],
+        help="also print these means for each problem",
     )
-    ratio = np.exp(bootstrap(good[:, 50] - none[:, -1]))
-    print(
-        "Gap with it at half the budget / gap without it: {:.2f} ({:.2f} to {:.2f})".format(*ratio)
-    )
-    print(
-        "It is matched at",
-        np.flatnonzero(good.mean(axis=0) <= none[:, -1].mean())[:1],
-        "% of the budget",
-    )
+    parser.add_argument("--folder", type=Path, default=Path("output"), help="for runs and figures")
+    options = parser.parse_args()
+    names = list(EXPERIMENTS) if "all" in options.experiments else options.experiments
+    folder = options.folder / "runs"
 
+    # Seed by seed, so that tables made early cover every problem.
+    for job in sorted((job for name in names for job in jobs(name)), key=lambda job: job.seed):
+        if (options.runs is None or job.seed < options.runs) and not job.path(folder).exists():
+            seconds = make(job, folder)["seconds"]
+            print(f"{job.name}, {job.entry.label}, seed {job.seed}: {seconds:.1f} s", flush=True)
 
-def declaration(lab: Lab) -> None:
-    """Simulators that ignore `xi` and draw their own noise, declared either way."""
-    for crn in (True, False):
-        generator = torch.Generator().manual_seed(int(crn))
-
-        def deaf(
-            problem: Benchmark,
-            fidelity: str,
-            x: Tensor,
-            xi: Tensor,
-            generator: torch.Generator = generator,
-        ) -> Tensor:
-            values: Tensor = getattr(problem, fidelity)(
-                x, torch.randn(xi.shape, generator=generator)
-            )
-            return values
-
-        suite = [p for p in lab.suite("crn") if p.dim <= 4 and "0.1" in str(p.name)]
-        suite = [
-            p.replace(high=partial(deaf, p, "high"), low=partial(deaf, p, "low"), crn=crn)
-            for p in suite
-        ]
-        print_scores(f"Ignores xi, crn={crn}", lab.compare(f"deaf-{crn}", suite, PLUS))
-
-
-def coverage(lab: Lab) -> None:
-    """How often `fun` ± 2 `stderr` holds the true mean, with the default validation."""
-    held = np.zeros((2 if lab.quick else 20, len(NOISES)))
-    for seed, kind in np.ndindex(held.shape):
-        problem = problems.get("himmelblau", noise=NOISES[kind])
-        # A seed of its own for each run, or all would validate on the same inputs.
-        result = torchbf.minimize(
-            problem, problem.budget, seed=len(NOISES) * seed + kind, progress=False
-        )
-        held[seed, kind] = abs(result.fun - problem.true_mean(result.x[None])) <= 2 * result.stderr
-    print("Coverage: {:.1%} ({:.1%} to {:.1%})".format(*bootstrap(held.mean(axis=1))))
-    print(dict(zip(NOISES, held.mean(axis=0).round(3).tolist(), strict=True)))
+    found = {name: finished(name, folder) for name in names}
+    tables = {name: scored(runs) for name, runs in found.items() if len(runs)}
+    for name, runs in tables.items():
+        show(name, runs, name, options.by_problem)
+        if name in POOLED and (aside := f"{name}-aside") in tables:
+            show(f"{name} and {aside}", pooled(runs, tables[aside]), name, [])
+    if set(PICTURED) <= set(tables):
+        draw({name: tables[name] for name in PICTURED}, options.folder / "figures" / "gaps.png")
 
 
 if __name__ == "__main__":
-    run_experiments(
-        __doc__, [scores, peers, held_out, bayesian, headline, low_fidelity, declaration, coverage]
-    )
+    main()

@@ -6,10 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import numpy.typing as npt
-from scipy import stats
-
 import torchbf
 from torchbf import Benchmark, Comparison, Solver
 
@@ -25,6 +21,7 @@ class Lab:
     quick: bool
     workers: int
     folder: Path
+    most_runs: int | None = None
 
     def compare(
         self,
@@ -39,7 +36,7 @@ class Lab:
         return torchbf.compare(
             problems,
             methods,
-            runs=2 if self.quick else runs,
+            runs=2 if self.quick else min(runs, self.most_runs or runs),
             workers=self.workers,
             store=self.folder / "runs" / store,
             **options,
@@ -76,14 +73,6 @@ class Lab:
         runs.sort(key=lambda run: list(methods).index(run.method))
         return Comparison(whole.yardsticks.values(), runs)
 
-    def score(self, suite: str, methods: Methods, runs: int = 20) -> Comparison:
-        """Judge a suite at 20 checkpoints; simulations on 4,000 common replications."""
-        if suite in ("crn", "indep"):
-            return self.compare_sharing(suite, self.suite(suite), methods, runs=runs)
-        return self.compare(
-            suite, self.suite(suite), methods, runs, checkpoints=20, replications=4000
-        )
-
     def suite(self, name: str, **parameters: Any) -> list[Benchmark]:
         """A suite; in quick mode, the first and last of its problems in few variables."""
         problems = torchbf.problems.suite(name, **parameters)
@@ -111,25 +100,6 @@ def interval(comparison: Comparison, method: str) -> str:
     return "{:.3f} ({:.3f} to {:.3f})".format(*comparison.score(method))
 
 
-def bootstrap(samples: npt.ArrayLike) -> tuple[float, float, float]:
-    """The mean of a number for each seed, and the ends of its 95% percentile interval."""
-    values = np.asarray(samples, dtype=np.float64)
-    ends = stats.bootstrap([values], np.mean, method="percentile", rng=0).confidence_interval
-    return float(values.mean()), float(ends.low), float(ends.high)
-
-
-def print_scores(title: str, comparison: Comparison) -> None:
-    """Each method's score with its interval, then by family."""
-    families = dict.fromkeys(each.family for each in comparison.yardsticks.values())
-    parts = {family: having(comparison, family) for family in families}
-    table = comparison.table()
-    print(f"\n{title}")
-    for method in comparison.methods:
-        detail = ", ".join(f"{name} {part.score(method).mean:.2f}" for name, part in parts.items())
-        crashes = f"; {count} crashed" if (count := table["crashed"][method]) else ""
-        print(f"  {method:<18}{interval(comparison, method)}  {detail}{crashes}", flush=True)
-
-
 def show(title: str, comparison: Comparison) -> None:
     print(f"\n{title}\n{comparison}", flush=True)
 
@@ -140,10 +110,12 @@ def run_experiments(description: str | None, experiments: Sequence[Callable[[Lab
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("experiments", nargs="+", choices=[*named, "all"])
     parser.add_argument("--quick", action="store_true", help="two runs of a few small problems")
+    parser.add_argument("--runs", type=int, help="at most so many seeds in a comparison")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path("output"), help="for runs and figures")
     options = parser.parse_args()
-    lab = Lab(options.quick, options.workers, options.folder / ("quick" if options.quick else ""))
+    folder = options.folder / ("quick" if options.quick else "")
+    lab = Lab(options.quick, options.workers, folder, options.runs)
     for name in named if "all" in options.experiments else options.experiments:
         named[name](lab)
 

@@ -12,9 +12,7 @@ from matplotlib.ticker import PercentFormatter
 import torchbf
 from torchbf import AstroBFDF, AstroDF, Benchmark, Comparison, Solver, baselines, problems
 
-METHODS: Methods = {
-    name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag", "cobyqa", "cma")
-}
+METHODS: Methods = {name: name for name in ("astro-bfdf", "astro-df", "adam", "bfsag")}
 # On the synthetic problems the paper gives step sizes in the units of x.
 SYNTHETIC_METHODS: Methods = {
     **METHODS,

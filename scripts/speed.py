@@ -1,5 +1,6 @@
-"""Time, calls and memory, each beside its yardstick in the same run. Use an idle machine."""
+"""Processor time, calls and memory, each beside its reference in the same run."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -19,14 +20,14 @@ import torchbf
 from torchbf import Benchmark, problems
 
 DEFAULT = "astro-bfdf-plus"
-GPU_CALL, ROW = 0.005, 0.02  # Seconds.
-GPU_WIDTH = 1024  # The rows that run in the time of one.
+ROW = 0.02  # Seconds.
+WIDTH = 1024  # The rows that a wide simulator runs in the time of one.
 
 
-def seconds(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
+def seconds(work: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
+    started = clock()
     work()
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def methods(lab: Lab) -> None:
@@ -45,21 +46,28 @@ def methods(lab: Lab) -> None:
     print(f"SciPy's COBYQA: {cobyqa:.2f} s")
     for method in ("astro-bfdf", "astro-df", DEFAULT):
         run = measure_apart(problem, 4000, method=method)
-        print(f"{method}: {run.wall / cobyqa:.3f} of COBYQA | {run}", flush=True)
-    slow = measure_apart(problem, 4000, method="bfbo", limit=run.wall * (1 if lab.quick else 120))
-    print(
-        f"bfbo: {slow.wall / run.wall:.0f} times the default, to cost {slow.result.cost} | {slow}"
-    )
+        print(f"{method}: {run.seconds / cobyqa:.3f} of COBYQA | {run}", flush=True)
+
+
+def network(lab: Lab) -> None:
+    """The time outside the simulator on a policy of 113 weights, beside that of CMA-ES."""
+    problem = problems.get("swing-up-network")
+    budget = 2000 if lab.quick else problem.budget
+    for seed in range(1 if lab.quick else 3):
+        ours, theirs = (
+            measure(problem, budget, method=method, batch=256, seed=seed, validation=0)
+            for method in (DEFAULT, "cma")
+        )
+        print(f"{ours.outside / theirs.outside:.2f} of cma's | {ours} | {theirs}", flush=True)
 
 
 def budgets(lab: Lab) -> None:
     chosen = [problems.get("wedge", low="good"), problems.get("rosenbrock", crn=False)]
     for problem in chosen[: 1 if lab.quick else None]:
-        for method in ("astro-bfdf", DEFAULT):
-            sizes = (1e3, 1e4) if lab.quick else (1e3, 1e4, 1e5, 1e6)
-            runs = [measure_apart(problem, budget, method=method) for budget in sizes]
-            print(problem.name, method, [round(b.wall / a.wall, 1) for a, b in pairwise(runs)])
-            print(*(f"  {run.result.budget:g}: {run}" for run in runs), sep="\n", flush=True)
+        sizes = (1e3, 1e4) if lab.quick else (1e3, 1e4, 1e5, 1e6)
+        runs = [measure_apart(problem, budget) for budget in sizes]
+        print(problem.name, [round(b.seconds / a.seconds, 1) for a, b in pairwise(runs)])
+        print(*(f"  {run.result.budget:g}: {run}" for run in runs), sep="\n", flush=True)
 
 
 def quadratic(dim: int, crn: bool) -> Benchmark:
@@ -91,27 +99,21 @@ def variables(lab: Lab) -> None:
 
 
 def wide_calls(lab: Lab) -> None:
-    """At 5 ms for up to 1024 rows. The wide runs' budget doubles until their gap is as small."""
+    """The wide runs' budget doubles until their gap is as small as that of the narrow ones."""
     chosen = [
         problems.get("wedge", low="good"),
         problems.get("branin", crn=False),
         problems.get("hartmann3", noise="tilted"),
-        problems.get("rosenbrock", dim=10),
     ]
 
     def averages(problem: Benchmark, budget: float, batch: int) -> tuple[float, float]:
-        seeds = range(1 if lab.quick else 10)
-        runs = [
-            measure(problem, budget, GPU_CALL, width=GPU_WIDTH, batch=batch, seed=seed)
-            for seed in seeds
-        ]
+        seeds = range(1 if lab.quick else 3)
+        runs = [measure(problem, budget, width=WIDTH, batch=batch, seed=seed) for seed in seeds]
         calls = statistics.mean(run.calls for run in runs)
         units = statistics.mean(run.units for run in runs)
         gap = statistics.geometric_mean(max(run.gap, 1e-6) for run in runs)
-        wall = statistics.mean(run.wall for run in runs)
         print(
-            f"  {batch=}, {budget=:g}: {calls:.0f} calls, {units:.0f} units of time, "
-            f"{wall:.2f} s, gap {gap:.2g}",
+            f"  {batch=}, {budget=:g}: {calls:.0f} calls, {units:.0f} units of time, gap {gap:.2g}",
             flush=True,
         )
         return units, gap
@@ -120,7 +122,7 @@ def wide_calls(lab: Lab) -> None:
         print(problem.name)
         units, gap = averages(problem, 20_000, 1)
         for budget in (20_000 * 2**doublings for doublings in range(7)):
-            wide, wide_gap = averages(problem, budget, GPU_WIDTH)
+            wide, wide_gap = averages(problem, budget, WIDTH)
             if wide_gap <= gap:
                 print(f"  the same gap in {wide / units:.2f} of the units of time")
                 break
@@ -128,9 +130,9 @@ def wide_calls(lab: Lab) -> None:
 
 def shared_calls(lab: Lab) -> None:
     """Twenty runs of `compare` beside one, the calls for judging included."""
-    for name in ("branin",) if lab.quick else ("branin", "inventory", "wedge"):
-        for method, batch in ((DEFAULT, 1), (DEFAULT, GPU_WIDTH), ("astro-bfdf", 1)):
-            one, twenty = (Meter(problems.get(name), GPU_CALL, GPU_WIDTH) for _ in range(2))
+    for name in ("branin",) if lab.quick else ("branin", "inventory"):
+        for method, batch in ((DEFAULT, 1), (DEFAULT, WIDTH)):
+            one, twenty = (Meter(problems.get(name), WIDTH) for _ in range(2))
             for meter, runs in ((one, 1), (twenty, 20)):
                 torchbf.compare(meter.problem, method, runs=runs, batch=batch, progress=False)
             print(
@@ -141,7 +143,7 @@ def shared_calls(lab: Lab) -> None:
 
 
 def two_workers(lab: Lab) -> None:
-    """Whole runs on a simulator that keeps a processor busy for 20 ms a row."""
+    """Whole runs on a simulator that keeps a processor busy for 20 ms a row; in wall time."""
 
     def busy(x: Any, seed: int) -> float:
         end = time.thread_time() + ROW
@@ -153,7 +155,7 @@ def two_workers(lab: Lab) -> None:
         problem = torchbf.Problem(torchbf.rowwise(busy, **where), x0=[0.0] * 4, crn=False)
         torchbf.evaluate(problem, problem.x0, 40)  # The workers start.
         work = partial(torchbf.minimize, problem, 60 if lab.quick else 1000, seed=0, progress=False)
-        return seconds(work)
+        return seconds(work, time.perf_counter)
 
     alone = run()
     print(f"the pool: {alone / run(workers=2):.2f} times as fast as one process, {alone:.1f} s")
@@ -163,13 +165,15 @@ def two_workers(lab: Lab) -> None:
 
 def imports(lab: Lab) -> None:
     def importing(module: str) -> float:
-        return seconds(partial(subprocess.run, [sys.executable, "-c", f"import {module}"]))
+        command = [sys.executable, "-c", f"import {module}"]
+        return seconds(partial(subprocess.run, command), lambda: sum(os.times()[2:4]))
 
-    ratios = [importing("torchbf") / importing("torch") for _ in range(2 if lab.quick else 15)]
+    ratios = [importing("torchbf") / importing("torch") for _ in range(2 if lab.quick else 5)]
     print(f"import torchbf / import torch: median {statistics.median(ratios):.2f}")
 
 
 if __name__ == "__main__":
     run_experiments(
-        __doc__, [methods, budgets, variables, wide_calls, shared_calls, two_workers, imports]
+        __doc__,
+        [methods, network, budgets, variables, wide_calls, shared_calls, two_workers, imports],
     )
