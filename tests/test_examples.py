@@ -22,8 +22,10 @@ def test_the_network_improves_and_is_logged(tmp_path):
 
 def test_the_policy_improves_and_gets_its_weights():
     with torch.random.fork_rng():
-        policy, result = main_of("policy.py")(budget=3000)
+        policy, result = main_of("policy.py")()
+    # At the full budget, since a search can lose a good answer late in a run.
     assert result.improved
+    assert result.fun < 0.12
     assert torch.nn.utils.parameters_to_vector(policy.parameters()).equal(result.x.float())
 
 
