@@ -27,7 +27,7 @@ def test_check_says_whether_the_start_is_feasible(level, verdict, others):
     assert findings["constraints"].verdict == verdict
     assert f"{others} of 9 points" in findings["constraints"].detail
     assert findings["high"].verdict == "pure"
-    assert findings["low fidelity"].verdict == "helpful"
+    assert findings["low fidelity"].verdict == "marginal"
 
 
 def test_check_finds_an_entangled_constraint_however_small():

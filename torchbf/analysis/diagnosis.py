@@ -19,6 +19,7 @@ from ..results.result import Feasibility, printable, with_error
 from ..simulation.grid import Grid
 from ..simulation.outputs import constraint_names
 from ..simulation.streams import Purpose, make_generator, resolve_seed
+from . import low_fidelity
 
 POINTS = 10
 # Rounds of points that are drawn to find as many that are valid and distinct.
@@ -57,7 +58,7 @@ class Diagnosis:
 
 
 def check(problem: Problem, budget: float | None = None, seed: int | None = None) -> Diagnosis:
-    """Simulate ten points within a typical step of `x0`, and say what that shows.
+    """Simulate ten points within one `scale` of `x0`, and say what that shows.
 
     The points are valid and meet any known constraints; there are fewer if no more are found.
 
@@ -79,20 +80,26 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
     if problem.low is not None and problem.low_cost is not None:
         low, low_seconds, purity = bench.examine("low")
         ratio = problem.low_cost / problem.high_cost
-        worth = _worth(high[..., 0], low[..., 0], ratio)
+        agreement = low_fidelity.measure(high[..., 0], low[..., 0], problem.crn)
+        worth = Finding("low fidelity", *low_fidelity.judge(agreement, ratio, bool(problem.both)))
         findings += [purity, _timing(low_seconds / high_seconds, ratio), worth]
     return Diagnosis({finding.topic: finding for finding in findings}, bench.budget.spent, seed)
 
 
 class _Bench:
-    """A grid of scaled `points` and common inputs."""
+    """Scaled `points`, of which each two in a row share their random inputs.
+
+    Inputs that all points shared would be too few to show how the fidelities' noise is correlated.
+    """
 
     def __init__(self, problem: Problem, inputs: int, seed: int) -> None:
         self._inputs = inputs
         self.budget = Budget(math.inf, problem.high_cost, problem.low_cost)
         scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
         self.points = _near_start(scaling, generator, with_start=problem.constraints > 0)
-        self._grid = Grid(problem, scaling.to_user(self.points).double(), inputs, seed)
+        stride, points = inputs * POINTS, np.arange(len(self.points))[:, None]
+        self._grid = Grid(problem, scaling.to_user(self.points).double(), stride, seed)
+        self._cells = (stride * points + inputs * (points // 2) + np.arange(inputs)).ravel()
 
     def examine(self, fidelity: Fidelity) -> tuple[Tensor, float, Finding]:
         """The grid's values `[points, inputs, outputs]`, their seconds, and if rows are pure."""
@@ -109,16 +116,16 @@ class _Bench:
         values = grid.view(len(self.points), self._inputs, -1)
         return values, seconds, _with_failures(finding, failures, len(grid))
 
-    def _simulate(self, fidelity: Fidelity, cells: np.ndarray) -> Tensor:
-        values = self._grid.simulate(fidelity, cells)
+    def _simulate(self, fidelity: Fidelity, rows: np.ndarray) -> Tensor:
+        values = self._grid.simulate(fidelity, self._cells[rows])
         self.budget.charge(fidelity, values)
-        return values.view(len(cells), -1)
+        return values.view(len(rows), -1)
 
 
 def _near_start(scaling: Scaling, generator: torch.Generator, with_start: bool) -> Tensor:
     """Valid scaled points `[p, k]`. They are distinct, unless x0 is the only one found."""
     start = torch.zeros_like(scaling.lower)
-    # A typical step may be too short to reach the next whole number.
+    # A variable's scale may be too short to reach the next whole number.
     reach = (1.5 * scaling.spacing(start)).clamp(min=1)
     found = [tuple(start.tolist())] * with_start
     for _ in range(ROUNDS):
@@ -167,12 +174,16 @@ def _with_failures(purity: Finding, failures: Failures, rows: int) -> Finding:
 
 
 def _common_inputs(high: Tensor, declared: bool) -> Finding:
-    topic, noise = "common inputs", _mean_square(high - high.nanmean(dim=1, keepdim=True))
+    topic, noise = "common inputs", _mean_square(low_fidelity.centred(high))
     if noise <= 1e-24 * _mean_square(high):
         return Finding(topic, "noiseless", "No noise was seen.", "If it is random, make it use xi.")
-    cancelled = max(0.0, 1 - _mean_square(_residuals(high)) * len(high) / (len(high) - 1) / noise)
-    detail = f"They cancel {cancelled:.0%} of the noise variance in differences."
-    if cancelled > 0.3:
+    left = _mean_square(low_fidelity.centred(low_fidelity.differences(high)))
+    cancelled = max(0.0, 1 - left / (2 * noise))
+    detail = f"They cancel {cancelled:.0%} of the noise variance in differences"
+    # Independent noise would seem to cancel this much in about one check of a hundred.
+    chance = math.tanh(2.5 / math.sqrt(len(high) // 2 * (high.shape[1] - 1)))
+    detail += ", which may be chance." if 0 < cancelled <= chance else "."
+    if cancelled > max(0.3, chance):
         return Finding(topic, "helpful", detail, "Keep crn=True." if declared else "Set crn=True.")
     advice = "Give each source of randomness its own part of xi, so that points stay in step."
     return Finding(topic, "useless", detail, advice)
@@ -209,42 +220,5 @@ def _timing(measured: float, declared: float) -> Finding:
     return Finding("cost", "inconsistent", detail, advice)
 
 
-def _worth(high: Tensor, low: Tensor, ratio: float) -> Finding:
-    """Correlations in shape, between the points' means, and in the noise of differences."""
-    pair = torch.stack([high, low]).where(high.isfinite() & low.isfinite(), torch.nan)
-    residuals = torch.stack([_residuals(each) for each in pair]).nan_to_num().flatten(1)
-    noise = residuals @ residuals.T / ((len(high) - 1) * (high.shape[1] - 1))
-    means = pair.nanmean(dim=2)
-    means = (means - means.nanmean(dim=1, keepdim=True)).nan_to_num()
-    # Noise that the fidelities share would pass for a shared shape.
-    blur = noise / high.shape[1]
-    signal = means @ means.T / (len(high) - 1) - blur
-    in_shape = _correlation(signal) if (signal.diagonal() > blur.diagonal()).all() else math.nan
-    in_noise = _correlation(noise) if noise[0, 0] > 1e-20 * signal[0, 0].abs() else math.nan
-
-    shared = 0.0 if math.isnan(in_noise) else in_noise**2
-    saving = max(0.0, 1 - (math.sqrt(1 - shared) + math.sqrt(shared * ratio)) ** 2)
-    shape_text, noise_text = (
-        f"{c:.2f}" if math.isfinite(c) else "not measurable" for c in (in_shape, in_noise)
-    )
-    detail = (
-        f"Its correlation with high is {shape_text} in shape and {noise_text} in noise. "
-        f"As a control variate it should save {saving:.0%} of the cost of a given precision."
-    )
-    if saving > 0.2 or (abs(in_shape) > 0.85 and ratio <= 0.25):
-        return Finding("low fidelity", "helpful", detail, "Keep it.")
-    advice = "Make it cheaper or closer, feed it the same xi as high, or leave it out."
-    return Finding("low fidelity", "useless", detail, advice)
-
-
-def _residuals(grid: Tensor) -> Tensor:
-    grid = grid - grid.nanmean(dim=1, keepdim=True)
-    return grid - grid.nanmean(dim=0)
-
-
 def _mean_square(values: Tensor) -> float:
     return float(values.square().nanmean().nan_to_num())
-
-
-def _correlation(covariance: Tensor) -> float:
-    return float((covariance[0, 1] / covariance.diagonal().sqrt().prod()).clamp(-1, 1))

@@ -1,0 +1,148 @@
+"""What a few replications of both fidelities say of the low one's worth to the default method."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The least `efficiency` of a helpful low fidelity, and of a marginal one. The default must also
+# learn how the fidelities are related, so it gains much less than the efficiency promises. These
+# four limits were chosen on the gains that scripts/low_gains.py measures.
+HELPFUL, MARGINAL = 3.0, 1.5
+# Means that are correlated at least this much follow each other.
+FOLLOWS = 0.9
+# A low fidelity that only follows the mean must cost at most this share of the high one.
+CHEAP = 0.2
+# The fewest degrees of freedom from which a correlation is stated.
+LEAST_FREEDOM = 4
+
+ADVICE = {
+    "helpful": "Keep it.",
+    "marginal": "Expect about the same result with it as without it.",
+    "useless": "Leave it out.",
+}
+
+
+class Agreement(NamedTuple):
+    """Correlations between the fidelities; NaN where there is nothing to correlate.
+
+    Attributes:
+        noise: Of the noise that is left when two points are compared.
+        signal: Of the differences between the points' true means.
+        noisy: Whether any such noise is left in the high fidelity.
+        measured: Whether enough replications worked in both fidelities.
+    """
+
+    noise: float
+    signal: float
+    noisy: bool = True
+    measured: bool = True
+
+
+def differences(values: Tensor) -> Tensor:
+    """Within each pair of points that share inputs: from `[..., p, n]` to `[..., p // 2, n]`."""
+    return values[..., :-1:2, :] - values[..., 1::2, :]
+
+
+def centred(values: Tensor) -> Tensor:
+    """`values` `[..., n]` without the mean of their n replications."""
+    return values - values.nanmean(dim=-1, keepdim=True)
+
+
+def measure(high: Tensor, low: Tensor, crn: bool) -> Agreement:
+    """From values `[points, inputs]`, where each two points in a row share their inputs."""
+    values = torch.stack([high, low]).where(high.isfinite() & low.isfinite(), torch.nan)
+    # Each fidelity gets a unit of its own, so that no square overflows.
+    values = values / values.abs().nan_to_num().amax(dim=(1, 2), keepdim=True).clamp(min=1e-300)
+    steps = differences(values)
+    counts = steps[0].isfinite().sum(dim=1)
+    if (counts - 1).clamp(min=0).sum() < LEAST_FREEDOM:
+        return Agreement(math.nan, math.nan, measured=False)
+    # Noise that the fidelities share would pass for a shared signal.
+    blur = _noise_covariance(steps) * (1 / counts[counts > 0]).sum()
+    means = steps.nanmean(dim=2).nan_to_num()
+    signal = means @ means.T - blur
+    visible = bool((signal.diagonal() > blur.diagonal()).all())
+    noise = _noise_covariance(steps if crn else values)
+    noisy = (noise.diagonal() > 1e-24).tolist()
+    return Agreement(
+        noise=_correlation(noise) if all(noisy) else math.nan,
+        signal=_correlation(signal) if visible else math.nan,
+        noisy=noisy[0],
+    )
+
+
+def efficiency(correlation: float, cost: float, has_both: bool) -> float:
+    """The factor by which the best use of a control variate cuts the cost of a given variance.
+
+    Args:
+        cost: Of a low-fidelity replication, as a share of a high-fidelity one.
+        has_both: Whether a high-fidelity replication brings a low-fidelity one for free.
+    """
+    shared = 0.0 if math.isnan(correlation) else correlation**2
+    paired = 1 - cost if has_both else 1.0
+    # Here the best plan would have fewer low replications than high ones, which cannot be.
+    if cost >= 1 or shared * paired <= (1 - shared) * cost:
+        return 1.0
+    return max(1.0, 1 / (math.sqrt((1 - shared) * paired) + math.sqrt(shared * cost)) ** 2)
+
+
+def judge(agreement: Agreement, cost: float, has_both: bool) -> tuple[str, str, str]:
+    """A verdict, what was measured and why the verdict follows from it, and advice."""
+    if not agreement.measured:
+        return "unknown", "Too few replications worked in both fidelities.", "Mend that first."
+    verdict, reason = _reason(agreement, cost, has_both)
+    remedy = "" if verdict == "helpful" else f" {_remedy(agreement, cost, has_both)}"
+    return verdict, f"{_in_words(agreement, cost)} {reason}", ADVICE[verdict] + remedy
+
+
+def _reason(agreement: Agreement, cost: float, has_both: bool) -> tuple[str, str]:
+    factor = efficiency(agreement.noise, cost, has_both)
+    follows = abs(agreement.signal) >= FOLLOWS
+    if factor >= HELPFUL:
+        return "helpful", "So cheap replications can average away most of the noise of high."
+    if factor >= MARGINAL:
+        return "marginal", "So cheap replications can average away only some of the noise of high."
+    if follows and cost <= CHEAP:
+        return "marginal", "So it can show the way at first, but precision must come from high."
+    if follows:
+        return "useless", "So it follows high, but costs too much for the noise that it shares."
+    return "useless", "So it shares too little noise for its cost, and was not seen to follow high."
+
+
+def _remedy(agreement: Agreement, cost: float, has_both: bool) -> str:
+    """What would make it helpful."""
+    if not agreement.noisy:
+        return "A low fidelity helps most where noise limits the search."
+    enough = (i / 100 for i in range(100) if efficiency(i / 100, cost, has_both) >= HELPFUL)
+    if (needed := next(enough, None)) is None:
+        return "To help, it must be cheaper, and share nearly all the noise of high."
+    return (
+        f"To help at this cost, it needs a noise correlation of {needed:.2f} or more, "
+        "which a coarser step through the same xi may give."
+    )
+
+
+def _in_words(agreement: Agreement, cost: float) -> str:
+    if not agreement.noisy:
+        noise = "high has no noise left for it to share when points are compared"
+    elif math.isnan(agreement.noise):
+        noise = "it has none of the noise of high"
+    else:
+        noise = f"its noise has a correlation of {agreement.noise:.2f} with that of high"
+    if math.isnan(agreement.signal):
+        signal = "the differences between points were too small to compare"
+    else:
+        signal = f"its mean has a correlation of {agreement.signal:.2f} with that of high"
+    return f"It costs {cost:.2g} of high; {noise}; {signal}."
+
+
+def _noise_covariance(values: Tensor) -> Tensor:
+    """Of the two fidelities' `values` `[2, p, n]`, pooled over the p rows: `[2, 2]`."""
+    residuals = centred(values).nan_to_num().flatten(1)
+    return residuals @ residuals.T / (values[0].isfinite().sum(dim=1) - 1).clamp(min=0).sum()
+
+
+def _correlation(covariance: Tensor) -> float:
+    return float((covariance[0, 1] / covariance.diagonal().sqrt().prod()).clamp(-1, 1))
