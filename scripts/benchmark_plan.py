@@ -76,47 +76,38 @@ def peer(name: str, seeds: int = 10, max_dim: int = 1000) -> Entry:
     return Entry(name, name, seeds, max_dim=max_dim)
 
 
-CMA, COBYQA = baselines.CMA, baselines.COBYQA
+CMA, CATCMA = baselines.CMA, baselines.CatCMA
+WORTH = (default(), *without_low(1, 2, 4))
 BAD_LOW = [Entry(f"{kind} low", "astro-bfdf-plus", low=kind) for kind in ("useless", "misleading")]
-BI_FIDELITY = [default(), *without_low(1, 2, 4), *averaging(CMA, 1, 5), peer("astro-bfdf")]
-PAPER = [peer("astro-bfdf"), peer("astro-df")]
+SLOW = (peer("bads", 3), peer("optuna", 3))
+PEERS = (*averaging(CMA, 1, 5), peer("astro-bfdf"), *SLOW)
+PAPER = (peer("astro-bfdf", 5), peer("astro-df", 5))
 # The paper's step size for its synthetic problems.
-ADAM = Entry("adam", baselines.Adam(lr=1))
+ADAM = Entry("adam", baselines.Adam(lr=1), 5)
 
 EXPERIMENTS = {
-    "coarse-step-aside": Experiment(
-        "coarse-step-aside",
-        (*BI_FIDELITY, peer("bads", 3), *averaging(baselines.BADS, 5, seeds=3), peer("optuna", 3)),
-    ),
-    "coarse-step": Experiment("coarse-step", tuple(BI_FIDELITY)),
-    "published-aside": Experiment(
-        "published-aside",
-        (*BI_FIDELITY, *BAD_LOW, peer("bads", 3), peer("optuna", 3), peer("botorch", 1, max_dim=2)),
-    ),
-    "published": Experiment("published", (*BI_FIDELITY, *BAD_LOW)),
+    "coarse-step-aside": Experiment("coarse-step-aside", (*WORTH, *PEERS)),
+    "coarse-step": Experiment("coarse-step", (*WORTH, *averaging(CMA, 1, seeds=5))),
+    "published-aside": Experiment("published-aside", (*WORTH, *BAD_LOW, *PEERS)),
+    "published": Experiment("published", (*WORTH, *BAD_LOW, *averaging(CMA, 1, seeds=5))),
     "published-small-aside": Experiment(
         "published-small-aside",
         (
             default(),
             *without_low(1),
             *averaging(CMA, 1),
-            *map(peer, ("astro-bfdf", "bads", "optuna")),
+            peer("astro-bfdf"),
+            peer("bads", 5),
+            peer("optuna", 5),
             peer("botorch", 3),
-            peer("botorch-mfkg", 3, max_dim=2),
         ),
     ),
     "bbob-noisy-aside": Experiment(
-        "bbob-noisy-aside",
-        (
-            default(),
-            *averaging(CMA, 1, 5),
-            peer("bads", 2, max_dim=5),
-            peer("optuna", 2, max_dim=5),
-        ),
+        "bbob-noisy-aside", (default(), *averaging(CMA, 1, 5), peer("bads", 2, max_dim=5))
     ),
     "control-aside": Experiment(
         "control-aside",
-        (default(), *averaging(CMA, 1), peer("astro-bfdf", 3), peer("bads", 3), peer("optuna", 3)),
+        (default(5), *averaging(CMA, 1, seeds=5), *SLOW),
         replications=50,
         checkpoints=10,
     ),
@@ -136,20 +127,18 @@ EXPERIMENTS = {
         batch=256,
     ),
     "constrained-aside": Experiment(
-        "constrained-aside", (default(), *averaging(baselines.Optuna, 10, seeds=5))
+        "constrained-aside", (default(), *averaging(baselines.Optuna, 10, seeds=3))
     ),
     "constrained": Experiment("constrained", (default(),)),
     "mixed-aside": Experiment(
-        "mixed-aside",
-        (default(), *averaging(baselines.CatCMA, 1, 5), peer("optuna", 3)),
+        "mixed-aside", (default(), *averaging(CATCMA, 1, 5), peer("optuna", 3))
     ),
-    "mixed": Experiment("mixed", (default(), *averaging(baselines.CatCMA, 1), peer("optuna", 2))),
+    "mixed": Experiment("mixed", (default(), *averaging(CATCMA, 1, seeds=5))),
     "crn": Experiment(
-        "crn", (default(), *PAPER, *averaging(CMA, 1), *averaging(COBYQA, 1, seeds=2))
+        "crn",
+        (default(), *PAPER, *averaging(CMA, 1, seeds=5), *averaging(baselines.COBYQA, 1, seeds=1)),
     ),
-    "indep": Experiment(
-        "indep", (default(), *PAPER, *averaging(CMA, 1, 5), *averaging(COBYQA, 20), ADAM)
-    ),
-    "des": Experiment("des", (default(), *without_low(1), *PAPER, *averaging(CMA, 1))),
-    "held-out": Experiment("held-out", (default(), *averaging(CMA, 1, 5), *averaging(COBYQA, 5))),
+    "indep": Experiment("indep", (default(), *PAPER, *averaging(CMA, 1, 5, seeds=5), ADAM)),
+    "des": Experiment("des", (default(), *without_low(1), *PAPER, *averaging(CMA, 1, seeds=5))),
+    "held-out": Experiment("held-out", (default(), *averaging(CMA, 1, 5, seeds=5))),
 }

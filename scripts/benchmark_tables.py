@@ -44,6 +44,8 @@ def by_seed(runs: pd.DataFrame, measure: str = "score") -> "pd.Series[float]":
 def estimate(values: "pd.Series[float]", sign: str = "") -> str:
     """The mean, with Student's 95% interval if there are three seeds or more."""
     values = values.dropna()
+    if values.empty:
+        return ""
     mean = f"{values.mean():{sign}.3f}"
     if len(values) < 3:
         return mean
