@@ -168,7 +168,7 @@ def imports(lab: Lab) -> None:
         command = [sys.executable, "-c", f"import {module}"]
         return seconds(partial(subprocess.run, command), lambda: sum(os.times()[2:4]))
 
-    ratios = [importing("torchbf") / importing("torch") for _ in range(2 if lab.quick else 5)]
+    ratios = [importing("torchbf") / importing("torch") for _ in range(2 if lab.quick else 15)]
     print(f"import torchbf / import torch: median {statistics.median(ratios):.2f}")
 
 
