@@ -145,7 +145,6 @@ def test_declaring_crn_does_no_harm_if_the_simulator_ignores_xi():
     assert height(torchbf.minimize(problem, 400, seed=0).x[None]) < 0.004
 
 
-@known_fault("the gap is 0.5")
 def test_noise_that_scales_a_batch_cannot_explain_away_a_bowl_in_many_variables():
     problem = problems.get("bowl").replace(low=None)
     assert gap(problem, torchbf.minimize(problem, 2500, seed=0, validation=0).x) < 0.2

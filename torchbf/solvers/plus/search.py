@@ -21,7 +21,8 @@ PATH_MEMORY = 0.85
 # The region widens by at least this factor after a step that reached its edge.
 TRAVEL_GROWTH = 1.15
 # It narrows by this factor instead, if the next fit shows under that share of the promised gain.
-RETREAT, LEAST_AGREEMENT = 0.7, 0.1
+# A step that proves to be a loss is taken back.
+RETREAT, LEAST_AGREEMENT = 0.7, 0.25
 # The first region moves each variable by about this share of its scale.
 FIRST_WIDTH = 0.7
 # A region this much narrower than the variables' scales is down to rounding error.
@@ -125,12 +126,13 @@ class Search:
         centres = torch.stack([self._last_centre, region.centre, x])
         delivered, promised = (-surrogate.objective.means(centres)[1].diff()).tolist()
         self._refuted = self._step_length > 1 and 0 < self._promised * LEAST_AGREEMENT > delivered
+        if self._refuted and delivered < 0:
+            x, promised = self._last_centre, 0.0
         self._last_centre, self._promised = region.centre, promised
         self._multipliers = step.multipliers(surrogate, x)
         self._step_length = float(region.local(x).norm())
-        self._path = (
-            PATH_MEMORY * self._path * (not self._refuted) + (x - region.centre) * ~region.pinned
-        )
+        self._path = PATH_MEMORY * self._path + (x - region.centre) * ~region.pinned
+        self._path *= not self._refuted
         region = shape.along(self._path, shape.equalised(surrogate, replace(region, centre=x)))
         self.region = region.at_least(task.spacing(x))
         self._candidates = Candidates(surrogate, self.region)

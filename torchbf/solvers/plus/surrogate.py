@@ -117,6 +117,8 @@ def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, T
     # Neighbours are as near as a pinned variable allows, so they count as nearer than they are.
     distances = (region.local(data.points) / (1 + region.pinned)).norm(dim=1)
     ranks = distances.clamp(min=REACH).square() / data.sizes.sqrt()
+    # The newest always count, or a crowd of old points could hide what was just bought.
+    ranks[-(window // 4) :] = 0
     order = len(data) - 1 - ranks.flip(0).argsort(stable=True)  # Newest first among equals.
     low, high = (order[data.fidelity[order] == fidelity] for fidelity in (0, 1))
     # Only a low mean with a high twin, at its point and on its inputs, shows their correlation.
