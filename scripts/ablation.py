@@ -1,139 +1,82 @@
-"""Remove one part of the default method at a time, on problems of the kind that it is there for."""
+"""What each part of the default method is worth: the score that whole suites lose without it.
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import replace
-from functools import partial
+Runs are kept beside those of benchmarks.py, and the whole method's are shared with that script.
+"""
+
+import argparse
+import json
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import torch
-from common import Lab, interval, run_experiments
+import pandas as pd
+from benchmark_plan import DEFAULT
+from benchmark_runs import jobs, make
+from benchmark_tables import by_seed, estimate, scored
 from torch import Tensor
 
-from torchbf import Benchmark, Comparison, Verdict, problems
-from torchbf.plus import cliffs, exploration, paths, pooled, refinement
-from torchbf.solvers.plus import method as plus
+from torchbf.solvers.plus import design, model, orders, search, shape, step, sweep
 
-get = problems.get
-
-
-def nothing(*_: Any) -> Iterator[None]:
-    yield from ()
-
-
-def no_scout(task: Any, frame: Any, next_input: int) -> Any:
-    yield from ()
-    return frame, [], next_input
+SUITES = ("coarse-step", "published", "bbob-noisy-aside", "crn", "des")
 
 
 def spread_evenly(
-    covariance: Tensor, noise: Tensor, weights: Tensor, allowed: Tensor, count: int
+    own: Tensor, cross: Tensor, allowed: Tensor, count: int, with_first: bool
 ) -> Tensor:
-    """The centre and opposite pairs from all shells alike, whatever the model knows."""
-    firsts = 2 * torch.linspace(0, len(noise) // 2 - 1, count // 2).long() + 1
-    return torch.cat([firsts[:1] * 0, firsts, firsts + 1])
+    """Candidates from all distances alike, whatever the model knows."""
+    indices = allowed.nonzero()[:, 0]
+    return indices[:: max(1, len(indices) // count)][:count]
 
 
-def growth(x: Tensor) -> Tensor:
-    return (2 * x - 2).exp() / 2 - x
-
-
-def steep(
-    name: str, term: Callable[[Tensor], Tensor], lower: float, upper: float, start: float
-) -> Benchmark:
-    """The sum of a `term`, which is least at 1, over four variables, plus standard normal noise."""
-    return Benchmark(
-        lambda x, xi: term(x).sum(dim=1) + xi[:, 0],
-        sample=lambda n, generator: torch.randn(n, 1, generator=generator).double(),
-        x0=[start] * 4,
-        lower=lower,
-        upper=upper,
-        crn=False,
-        budget=1000,
-        true_mean=lambda x: term(x).sum(dim=1),
-        optimum=4 * float(term(torch.ones(()))),
-        name=name,
-    )
-
-
-PARTS: dict[str, tuple[AbstractContextManager[Any], list[Benchmark]]] = {
-    "the high path": (
-        patch.object(paths.Paths, "follow_high", nothing),
-        [
-            get("colville", correlation=0.5),
-            get("rosenbrock", dim=10).replace(budget=1000, low=None, name="rosenbrock alone"),
-        ],
-    ),
-    "the low path": (
-        patch.object(paths.Paths, "follow_low", nothing),
-        [get("rosenbrock", dim=10).replace(budget=1000)],
-    ),
-    "the test of resemblance": (
-        patch.object(paths, "RESEMBLANCE_SLACK", 2),
-        [get("branin", correlation=0.1, crn=False), get("booth", low="useless")],
-    ),
-    "the sweep": (
-        patch.object(plus, "SWEEP_AT", 1),
-        [get("colville", correlation=c, crn=False) for c in (0.1, 0.5, 0.9)],
-    ),
-    "the preference for bounds": (
-        patch.object(refinement, "NEAR_BOUND", 0),
-        [get("colville", correlation=0.9, crn=False), get("wedge")],
-    ),
-    "the trimming of cliffs": (
-        patch.object(cliffs, "CLIFF", 1e100),
-        [steep("pole", lambda x: x + 1 / x, 0.01, 20, 8), steep("growth", growth, -8, 8, -3)],
-    ),
-    "the scout": (
-        patch.object(plus, "scout", no_scout),
-        [get("colville", correlation=0.9, crn=False), get("wedge", low="good")],
-    ),
-    "the control variate": (
-        patch.object(plus, "CHEAP_TO_CONTROL", 0),
-        [get("hartmann3", low="good"), get("wedge", low="good")],
-    ),
-    "the choice of points": (
-        patch.object(exploration, "most_informative", spread_evenly),
-        [get("hartmann3", low="good"), get("branin", crn=False)],
-    ),
-    "the frame's shape": (
-        patch.object(refinement, "SHAPE_RESPONSE", 0),
-        [get("wedge", low="good"), get("booth"), get("branin", crn=False)],
-    ),
-    "the limit on height": (
-        patch.object(refinement, "MAX_HEIGHT", float("inf")),
-        [get("mm1", arrival_rate=rate) for rate in (1, 3, 5)],
-    ),
-    "pure noise from replications": (
-        patch.object(pooled, "SCATTER_STRENGTH", 0),
-        [get(name, noise="rough") for name in ("booth", "park", "wedge")],
-    ),
+REMOVALS: dict[str, AbstractContextManager[Any]] = {
+    "the choice of points": patch.object(design, "most_informative", spread_evenly),
+    "the choice of inputs": patch.object(orders.Orders, "_sharings", lambda _, fresh, __: [fresh]),
+    "the memory of curvature": patch.object(model, "CURVATURE_MEMORY", 0),
+    "less weight for wild values": patch.object(model, "WILD_VARIANCE", 0),
+    "the shape from curvature": patch.object(shape, "SHAPE_RESPONSE", 0),
+    "the stretch along recent steps": patch.object(shape, "along", lambda _, region: region),
+    "the ratio test": patch.object(search, "LEAST_AGREEMENT", 0),
+    "the move onto bounds": patch.object(step, "SNAP", 0),
+    "sweeps": patch.object(sweep, "PROMISE", 0),
 }
 
 
-def remove(lab: Lab, part: str, runs: int, seed: int) -> Verdict:
-    """Print and return what a part is worth over these seeds."""
-    removal, chosen = PARTS[part]
-    lab = replace(lab, workers=1)  # A patch does not reach other processes.
-    run = partial(lab.compare, f"ablation-{seed}", chosen, runs=runs, seed=seed, checkpoints=20)
-    whole = run({"whole": "astro-bfdf-plus"})
-    with removal:
-        reduced = run({f"without {part}": "astro-bfdf-plus"})
-    both = Comparison(whole.yardsticks.values(), whole.runs + reduced.runs)
-    verdict = both.versus("whole", f"without {part}")
-    scores = [interval(both, method) for method in both.methods]
-    crashes = f"{both.table()['crashed'].sum()} crashed"
-    print(part, f"{runs} seeds", *scores, verdict, crashes, sep=" | ", flush=True)
-    return verdict
+def scores(suite: str, seed: int, part: str | None, folder: Path) -> "pd.Series[float]":
+    """The suite's score for one seed, without `part`. Runs that are missing are made."""
+    rows = []
+    for job in jobs(suite):
+        if job.entry.label == DEFAULT and job.seed == seed:
+            entry = job.entry._replace(label=f"without {part}" if part else DEFAULT)
+            if not (path := job._replace(entry=entry).path(folder)).exists():
+                with REMOVALS[part] if part else nullcontext():
+                    make(job._replace(entry=entry), folder)
+            rows.append(json.loads(path.read_text()))
+    return by_seed(scored(pd.DataFrame(rows)))
 
 
-def ablation(lab: Lab) -> None:
-    """A part that 20 seeds leave in doubt is settled on 100 others."""
-    for part in PARTS:
-        if remove(lab, part, runs=20, seed=0).winner is None:
-            remove(lab, part, runs=100, seed=20)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"all by default: {', '.join(REMOVALS)}")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--folder", type=Path, default=Path("output"), help="for runs")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(REMOVALS):
+        parser.error(f"no part {min(unknown)!r}; choose from {', '.join(REMOVALS)}")
+
+    def table(part: str | None) -> pd.DataFrame:
+        folder, seeds = options.folder / "runs", range(options.runs)
+        return pd.DataFrame(
+            {suite: pd.concat([scores(suite, s, part, folder) for s in seeds]) for suite in SUITES}
+        )
+
+    whole = table(None)
+    print("part", *SUITES, "mean", sep=" | ")
+    for part in options.parts or REMOVALS:
+        lost = whole - table(part)
+        cells = [f"{mean:+.2f}" for mean in lost.mean()]
+        print(part, *cells, estimate(lost.mean(axis=1), "+"), sep=" | ", flush=True)
 
 
 if __name__ == "__main__":
-    run_experiments(__doc__, [ablation])
+    main()

@@ -87,13 +87,10 @@ class Candidates:
 
     def pick(self, order: Order, taken: Tensor, with_centre: bool) -> Tensor:
         """Indices of the best points for `order`, apart from those already `taken` `[q, k]`."""
-        allowed = self._allowed & (torch.cdist(self.local, self._region.local(taken)) > 1e-5).all(
-            dim=1
-        )
-        source = "low" if order.source == "low" else "high"
-        everywhere = self._plan(
-            order._replace(source=source, group=self.pool), torch.arange(self.pool)
-        )
+        distances = torch.cdist(self.local, self._region.local(taken))
+        allowed = self._allowed & (distances > 1e-5).all(dim=1)
+        single = order._replace(source="low" if order.source == "low" else "high", group=self.pool)
+        everywhere = self._plan(single, torch.arange(self.pool))
         count = min(order.points, PICKED_POINTS)
         return most_informative(*self._foresee(everywhere), allowed, count, with_centre)
 

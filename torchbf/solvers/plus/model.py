@@ -92,10 +92,8 @@ class Model:
 
     def misfit(self, points: Tensor) -> Tensor:
         """How wrong the mean may be at `points` `[p, k]` because of their distance, `[p]`."""
-        return (
-            self.hyperparameters.by_pair[2, SIGNALS].sqrt()
-            * self.region.local(points).norm(dim=1) ** 3
-        )
+        distances: Tensor = self.region.local(points).norm(dim=1)
+        return self.hyperparameters.by_pair[2, SIGNALS].sqrt() * distances**3
 
     def means(self, points: Tensor) -> Tensor:
         """Each fidelity's mean at `points` `[p, k]` in the user's units, `[2, p]`."""

@@ -92,7 +92,7 @@ class Orders:
         funds = max(funds, call * task.high_cost)
         # A nearly free low fidelity would never use up the last of the budget.
         low_helps = task.remaining >= task.high_cost and data.worked(0).any()
-        offers = {}
+        offers: dict[Order, float] = {}
         for source, price in self._prices().items():
             # `both` gets as many rows as `high`, or its smaller batch would seem the better buy.
             rows = funds / min(price, task.high_cost)

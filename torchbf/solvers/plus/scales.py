@@ -1,5 +1,6 @@
 """The level and the spread of each fidelity's values, and which values are wild beside them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -32,7 +33,7 @@ def measure(data: Observations, norms: Tensor, crn: bool, earlier: Tensor) -> Sc
     """Of `data` at squared local distances `norms` `[p]`, given the `earlier` spreads."""
     levels, spreads, floors = norms.new_zeros(3, 2)
     excess = torch.zeros_like(norms)
-    for fidelity in data.fidelity.unique().tolist():
+    for fidelity in torch.unique(data.fidelity).tolist():
         rows = (data.fidelity == fidelity).nonzero()[:, 0]
         rows = rows[norms[rows].argsort(stable=True)]
         means, first, near = data.means[rows], data.first[rows], norms[rows]
@@ -65,4 +66,4 @@ def _spread(values: Tensor, weights: Tensor, earlier: float) -> float:
     small = float(gaps.kthvalue(1 + len(gaps) // 4).values)
     guess = min(max(earlier, 2 * small), OUTLYING**2 * small)
     ratios = (gaps / guess).where(gaps < OUTLYING * guess, 0).clamp(max=WINSOR)
-    return guess * float(shares @ ratios.square() / 2) ** 0.5
+    return guess * math.sqrt(shares @ ratios.square() / 2)

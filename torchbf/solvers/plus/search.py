@@ -42,6 +42,13 @@ class Search:
     """
 
     surrogate: Surrogate
+    region: Region
+    _earlier: Surrogate | None
+    _path: Tensor
+    _last_centre: Tensor
+    _step_length: float
+    _promised: float
+    _iterations_within: int
 
     def __init__(self, task: Task) -> None:
         self._task, self._data = task, Observations.earlier(task)
@@ -183,7 +190,7 @@ class Search:
         self.region = region.at_least(self._task.spacing(region.centre))
         self._path, self._step_length = torch.zeros_like(region.centre), 0.0
         self._last_centre, self._promised, self._iterations_within = region.centre, 0.0, 0
-        self._earlier: Surrogate | None = None
+        self._earlier = None
 
     def _open(self, region: Region) -> Asking[None]:
         """Buy a few points of a new `region`. The driver ends the run if none ever works."""

@@ -50,11 +50,11 @@ class Surrogate:
         near = data[used]
         values = torch.cat([near.values[:, 1:], known_constraints(task, near.points)], dim=1)
         lagrangian = replace(near, values=(near.means + values @ multipliers)[:, None])
-        self.model: Model = Model(task, lagrangian, region, earlier and earlier.model)
+        self.model: Model = Model(task, lagrangian, region, earlier.model if earlier else None)
         unfitted = replace(near, fitted=near.fitted * torch.nan)
         self.objective: Model = self.model
         if multipliers.any():
-            self.objective = Model(task, unfitted, region, earlier and earlier.objective)
+            self.objective = Model(task, unfitted, region, earlier.objective if earlier else None)
         self.constraints: list[Model] = [
             Model(task, replace(unfitted, values=values[:, [i]]), region, last, indicator=True)
             for i, last in enumerate(earlier.constraints if earlier else [None] * task.constraints)
@@ -123,7 +123,7 @@ def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, T
     low, high = (order[data.fidelity[order] == fidelity] for fidelity in (0, 1))
     # Only a low mean with a high twin, at its point and on its inputs, shows their correlation.
     keys = torch.cat([data.points, data.first[:, None]], dim=1)
-    keys = keys.unique(dim=0, return_inverse=True)[1]
+    keys = torch.unique(keys, dim=0, return_inverse=True)[1]
     paired = torch.isin(keys[low], keys[high[: window // 3]])
     low = torch.cat([low[paired], low[~paired]])
     # The first rows stay, as the measure of how rare failures were at the start.
@@ -132,4 +132,4 @@ def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, T
     low = low[distances[low] <= HORIZON]
     high = high[(distances[high] <= HORIZON) | (torch.arange(len(high)) < 3)]
     most = window - min(len(low), len(high), window // 3)
-    return torch.cat([low[:most], high[:most]]), kept.unique()
+    return torch.cat([low[:most], high[:most]]), torch.unique(kept)
