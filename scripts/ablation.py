@@ -1,24 +1,24 @@
-"""What each part of the default method is worth: the score that whole suites lose without it.
+"""What each part of the default method is worth: the score that the short loop loses without it.
 
-Runs are kept beside those of benchmarks.py, and the whole method's are shared with that script.
+Finished runs are kept in a file. Delete it when the method changes.
 """
 
 import argparse
-import json
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import pandas as pd
-from benchmark_plan import DEFAULT
-from benchmark_runs import jobs, make
-from benchmark_tables import by_seed, estimate, scored
+import trials
+from cuts import CUTS
+from short_loop import FIRST_SEED, lead, measures
 from torch import Tensor
+from trials import Row, Trial
 
 from torchbf.solvers.plus import design, model, orders, search, shape, step, sweep
 
-SUITES = ("coarse-step", "published", "bbob-noisy-aside", "crn", "des")
+SUITES = ("coarse-step", "published", "bbob-noisy", "crn", "des")
 
 
 def spread_evenly(
@@ -42,40 +42,33 @@ REMOVALS: dict[str, AbstractContextManager[Any]] = {
 }
 
 
-def scores(suite: str, seed: int, part: str | None, folder: Path) -> "pd.Series[float]":
-    """The suite's score for one seed, without `part`. Runs that are missing are made."""
-    rows = []
-    for job in jobs(suite):
-        if job.entry.label == DEFAULT and job.seed == seed:
-            entry = job.entry._replace(label=f"without {part}" if part else DEFAULT)
-            if not (path := job._replace(entry=entry).path(folder)).exists():
-                with REMOVALS[part] if part else nullcontext():
-                    make(job._replace(entry=entry), folder)
-            rows.append(json.loads(path.read_text()))
-    return by_seed(scored(pd.DataFrame(rows)))
+def run_without(trial: Trial) -> list[Row]:
+    """A run of the default method, for a `trial` whose `method` names the part to remove."""
+    with REMOVALS.get(trial.method, nullcontext()):
+        rows = trials.run(trial._replace(method="astro-bfdf-plus"))
+    return [row | {"method": trial.method} for row in rows]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"all by default: {', '.join(REMOVALS)}")
+    parser.add_argument("--parts", nargs="+", choices=list(REMOVALS), default=list(REMOVALS))
+    parser.add_argument("--cuts", nargs="+", choices=list(CUTS), default=SUITES)
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--folder", type=Path, default=Path("output"), help="for runs")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--file", type=Path, default=Path("output/ablation.csv"))
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(REMOVALS):
-        parser.error(f"no part {min(unknown)!r}; choose from {', '.join(REMOVALS)}")
+    options.file.parent.mkdir(parents=True, exist_ok=True)
 
-    def table(part: str | None) -> pd.DataFrame:
-        folder, seeds = options.folder / "runs", range(options.runs)
-        return pd.DataFrame(
-            {suite: pd.concat([scores(suite, s, part, folder) for s in seeds]) for suite in SUITES}
-        )
+    def scores(part: str, cut: str) -> "pd.Series[float]":
+        seeds = range(FIRST_SEED, FIRST_SEED + options.runs)
+        wanted = [Trial(cut, name, part, seed) for name in CUTS[cut].problems() for seed in seeds]
+        return measures(trials.kept(options.file, wanted, options.workers, run_without))["score"]
 
-    whole = table(None)
-    print("part", *SUITES, "mean", sep=" | ")
-    for part in options.parts or REMOVALS:
-        lost = whole - table(part)
-        cells = [f"{mean:+.2f}" for mean in lost.mean()]
-        print(part, *cells, estimate(lost.mean(axis=1), "+"), sep=" | ", flush=True)
+    print("without", *options.cuts, "all", sep=" | ")
+    for part in options.parts:
+        lost = [scores("nothing", cut) - scores(part, cut) for cut in options.cuts]
+        cells = [f"{each.mean():+.2f}" for each in lost]
+        print(part, *cells, lead(pd.concat(lost)), sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

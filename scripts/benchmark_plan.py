@@ -76,6 +76,11 @@ def peer(name: str, seeds: int = 10, max_dim: int = 1000) -> Entry:
     return Entry(name, name, seeds, max_dim=max_dim)
 
 
+def fewer(*entries: Entry) -> tuple[Entry, ...]:
+    """With five seeds, for the suites that were used in tuning."""
+    return tuple(entry._replace(seeds=5) for entry in entries)
+
+
 CMA, CATCMA = baselines.CMA, baselines.CatCMA
 WORTH = (default(), *without_low(1, 2, 4))
 BAD_LOW = [Entry(f"{kind} low", "astro-bfdf-plus", low=kind) for kind in ("useless", "misleading")]
@@ -87,9 +92,11 @@ ADAM = Entry("adam", baselines.Adam(lr=1), 5)
 
 EXPERIMENTS = {
     "coarse-step-aside": Experiment("coarse-step-aside", (*WORTH, *PEERS)),
-    "coarse-step": Experiment("coarse-step", (*WORTH, *averaging(CMA, 1, seeds=5))),
+    "coarse-step": Experiment(
+        "coarse-step", fewer(default(), *without_low(1, 2), *averaging(CMA, 1))
+    ),
     "published-aside": Experiment("published-aside", (*WORTH, *BAD_LOW, *PEERS)),
-    "published": Experiment("published", (*WORTH, *BAD_LOW, *averaging(CMA, 1, seeds=5))),
+    "published": Experiment("published", fewer(*WORTH, *BAD_LOW, *averaging(CMA, 1))),
     "published-small-aside": Experiment(
         "published-small-aside",
         (
@@ -129,16 +136,16 @@ EXPERIMENTS = {
     "constrained-aside": Experiment(
         "constrained-aside", (default(), *averaging(baselines.Optuna, 10, seeds=3))
     ),
-    "constrained": Experiment("constrained", (default(),)),
+    "constrained": Experiment("constrained", (default(5),)),
     "mixed-aside": Experiment(
         "mixed-aside", (default(), *averaging(CATCMA, 1, 5), peer("optuna", 3))
     ),
-    "mixed": Experiment("mixed", (default(), *averaging(CATCMA, 1, seeds=5))),
+    "mixed": Experiment("mixed", fewer(default(), *averaging(CATCMA, 1))),
     "crn": Experiment(
         "crn",
         (default(), *PAPER, *averaging(CMA, 1, seeds=5), *averaging(baselines.COBYQA, 1, seeds=1)),
     ),
     "indep": Experiment("indep", (default(), *PAPER, *averaging(CMA, 1, 5, seeds=5), ADAM)),
     "des": Experiment("des", (default(), *without_low(1), *PAPER, *averaging(CMA, 1, seeds=5))),
-    "held-out": Experiment("held-out", (default(), *averaging(CMA, 1, 5, seeds=5))),
+    "held-out": Experiment("held-out", fewer(default(), *averaging(CMA, 1, 5))),
 }

@@ -64,7 +64,9 @@ def run_all(
             yield from future.result()
 
 
-def kept(path: Path, trials: list[Trial], workers: int) -> pd.DataFrame:
+def kept(
+    path: Path, trials: list[Trial], workers: int, run: Callable[[Trial], list[Row]] = run
+) -> pd.DataFrame:
     """The rows of `trials` from the file at `path`. Missing ones are made, and added to it."""
 
     def stored() -> dict[Trial, Row]:
@@ -72,7 +74,8 @@ def kept(path: Path, trials: list[Trial], workers: int) -> pd.DataFrame:
         return {Trial(*(row[field] for field in Trial._fields)): row for row in rows}
 
     known = stored()
-    for row in run_all([trial for trial in trials if trial not in known], workers):
+    missing = [trial for trial in trials if trial not in known]
+    for row in run_all(missing, workers, run):
         table = pd.DataFrame([row])
         table.to_csv(path, mode="a", header=not path.exists(), index=False, float_format="%.4g")
     known = stored()
