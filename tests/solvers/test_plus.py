@@ -51,7 +51,7 @@ def test_a_low_fidelity_of_pure_noise_is_bought_little():
     assert height(result.x[None]) < 0.01
 
 
-@known_fault("it goes on buying, for a tenth of the budget")
+@known_fault("it goes on buying, for 6% of the budget")
 def test_a_low_fidelity_of_another_shape_is_soon_bought_no_more():
     problem = problems.get("hartmann3", low="useless")
     assert torchbf.minimize(problem, 5000, seed=0).n_low * problem.low_cost < 0.03 * 5000
@@ -202,6 +202,18 @@ def test_a_steep_rise_beside_the_optimum_is_kept_clear_of(case):
     # Each term is least at 1.
     end, first, least = (term(at).sum() for at in (x, problem.x0, torch.ones(4)))
     assert end - least < 0.1 * (first - least)
+
+
+def test_a_pole_at_each_variables_only_bound_is_kept_clear_of():
+    problem = torchbf.Problem(
+        lambda x, xi: (x * xi + 1 / x).sum(dim=1),
+        sample=lambda n, generator: torch.empty(n, 10).double().exponential_(generator=generator),
+        x0=[10.0] * 10,
+        lower=0.01,
+    )
+    x = torchbf.minimize(problem, 400, seed=0, validation=0).x
+    # The mean is 101 at the start, and 20 at best.
+    assert (x + 1 / x).sum() < 25
 
 
 def test_the_region_stays_near_the_optimum_without_bounds():

@@ -15,6 +15,7 @@ from torchbf.solvers.plus.design import most_informative
 from torchbf.solvers.plus.model import Model
 from torchbf.solvers.plus.observations import Observations
 from torchbf.solvers.plus.region import Region
+from torchbf.solvers.plus.surrogate import _nearest
 
 LOW, HIGH = 0, 1
 GRADIENT, HESSIAN = tensor([1, -2]), tensor([[3, 1], [1, 2]])
@@ -276,3 +277,19 @@ def test_a_mean_leaves_out_failures_and_counts_them():
     data = observed(nearby(3), tensor([[1, 2, 3, 6], [nan, 2, 4, 9], [nan] * 4]))
     assert_close(data.means, tensor([3, 5, nan]), equal_nan=True)
     assert data.failed.tolist() == [0, 0.25, 1]
+
+
+def test_the_newest_means_are_fitted_beside_a_crowd_of_nearer_and_larger_ones():
+    crowd = observed(REGION.points(0.1 * normal(100, 2)), normal(100, 50))
+    newest = observed(REGION.points(2 + 0.1 * normal(8, 2)), normal(8, 1), first=50)
+    used, _ = _nearest(Observations.joined(crowd, newest), REGION, window=40)
+    assert len(used) == 40
+    assert set(range(100, 108)) <= set(used.tolist())
+
+
+def test_low_means_with_a_high_twin_are_fitted_beside_a_crowd_of_larger_ones():
+    twins = [observed(nearby(6), normal(6, 1), fidelity) for fidelity in (LOW, HIGH)]
+    crowd = observed(nearby(100, seed=1), normal(100, 50), LOW, first=1)
+    used, _ = _nearest(Observations.joined(*twins, crowd), REGION, window=40)
+    assert len(used) == 40
+    assert set(range(12)) <= set(used.tolist())
