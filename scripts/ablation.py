@@ -32,7 +32,6 @@ def spread_evenly(
 REMOVALS: dict[str, AbstractContextManager[Any]] = {
     "the choice of points": patch.object(design, "most_informative", spread_evenly),
     "the choice of inputs": patch.object(orders.Orders, "_sharings", lambda _, fresh, __: [fresh]),
-    "the memory of curvature": patch.object(model, "CURVATURE_MEMORY", 0),
     "less weight for wild values": patch.object(model, "WILD_VARIANCE", 0),
     "the shape from curvature": patch.object(shape, "SHAPE_RESPONSE", 0),
     "the stretch along recent steps": patch.object(shape, "along", lambda _, region: region),

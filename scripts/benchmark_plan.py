@@ -86,6 +86,7 @@ WORTH = (default(), *without_low(1, 2, 4))
 BAD_LOW = [Entry(f"{kind} low", "astro-bfdf-plus", low=kind) for kind in ("useless", "misleading")]
 SLOW = (peer("bads", 3), peer("optuna", 3))
 PEERS = (*averaging(CMA, 1, 5), peer("astro-bfdf"), *SLOW)
+CO_KRIGING = (peer("bfbo", 2, max_dim=2), peer("botorch-mfkg", 2, max_dim=2))
 PAPER = (peer("astro-bfdf", 5), peer("astro-df", 5))
 # The paper's step size for its synthetic problems.
 ADAM = Entry("adam", baselines.Adam(lr=1), 5)
@@ -95,7 +96,7 @@ EXPERIMENTS = {
     "coarse-step": Experiment(
         "coarse-step", fewer(default(), *without_low(1, 2), *averaging(CMA, 1))
     ),
-    "published-aside": Experiment("published-aside", (*WORTH, *BAD_LOW, *PEERS)),
+    "published-aside": Experiment("published-aside", (*WORTH, *BAD_LOW, *PEERS, *CO_KRIGING)),
     "published": Experiment("published", fewer(*WORTH, *BAD_LOW, *averaging(CMA, 1))),
     "published-small-aside": Experiment(
         "published-small-aside",

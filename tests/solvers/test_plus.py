@@ -51,17 +51,20 @@ def test_a_low_fidelity_of_pure_noise_is_bought_little():
     assert height(result.x[None]) < 0.01
 
 
-@known_fault("it goes on buying, for 6% of the budget")
+@known_fault("about one run in two goes on buying, for 8% of the budget")
 def test_a_low_fidelity_of_another_shape_is_soon_bought_no_more():
     problem = problems.get("hartmann3", low="useless")
-    assert torchbf.minimize(problem, 5000, seed=0).n_low * problem.low_cost < 0.03 * 5000
+    for seed in range(4):
+        assert torchbf.minimize(problem, 5000, seed=seed).n_low * problem.low_cost < 0.03 * 5000
 
 
 def test_both_is_used_wherever_it_is_free():
     spy = Spy(bowl(both=lambda x, xi: (high(x, xi), low(x, xi)), crn=False))
     result = torchbf.minimize(spy.problem, 60, seed=0, validation=0)
-    # A sweep compares points on the high fidelity alone.
-    assert spy.rows("both") > 0.9 * result.n_high
+    # Only a sweep uses the high fidelity alone, and its points are on the axes through the first.
+    alone = [x for name, x, *_ in spy.calls if name == "high"]
+    assert all((x != x[0]).sum(dim=1).max() <= 1 for x in alone)
+    assert spy.rows("both") > spy.rows("high")
     assert result.cost == pytest.approx(spy.rows("both", "high") + 0.1 * spy.rows("low"))
 
 

@@ -19,7 +19,7 @@ LENGTHS = (0.4, 1.0, 2.5)
 
 SIGNAL = {
     "linear": 0.3,
-    "expected curvature": 0.5,
+    "isotropic quadratic": 0.5,
     "separable quadratic": 0.02,
     "full quadratic": 0.1,
     "short": 0.003,
@@ -46,13 +46,11 @@ class Features(NamedTuple):
     Attributes:
         local: Local coordinates z, `[p, k]`.
         norms: |z|², `[p]`.
-        bowl: z·Cz for the expected curvature C, `[p]`.
         squares: Squared steps along the problem's own axes, in the region's widths, `[p, k]`.
     """
 
     local: Tensor
     norms: Tensor
-    bowl: Tensor
     squares: Tensor
 
 
@@ -69,12 +67,10 @@ class Kernels:
     """The kernels in one region.
 
     Attributes:
-        curvature: The shape that the local Hessian is expected to have, `[k, k]`.
         crn: Whether there are kernels for common noise.
     """
 
     region: Region
-    curvature: Tensor
     crn: bool
 
     def prior_weights(self) -> Tensor:
@@ -87,14 +83,13 @@ class Kernels:
     def features(self, points: Tensor) -> Features:
         steps = points - self.region.centre
         local = steps @ self.region.inverse
-        bowl = (local @ self.curvature * local).sum(dim=1)
-        return Features(local, local.square().sum(dim=1), bowl, (steps / self.region.widths) ** 2)
+        return Features(local, local.square().sum(dim=1), (steps / self.region.widths) ** 2)
 
     def signal(self, a: Features, b: Features, count: int = SIGNALS) -> Tensor:
         """`[count, p, q]`, of which the first `SIGNALS` are filled in."""
         out = a.norms.new_empty(count, len(a.norms), len(b.norms))
         inner = torch.mm(a.local, b.local.T, out=out[0])
-        torch.outer(a.bowl, b.bowl, out=out[1])
+        torch.outer(a.norms, b.norms, out=out[1])
         torch.mm(a.squares, b.squares.T, out=out[2])
         torch.square(inner, out=out[3])
         closeness = inner.sub(a.norms[:, None], alpha=0.5).sub_(b.norms, alpha=0.5)
@@ -117,11 +112,11 @@ class Kernels:
 
     def expand(self, data: Features, coefficients: Tensor, x: Tensor) -> Quadratic:
         """The local gradient and Hessian at `x` of Σ coefficients[j, i] · signal j(·, data[i])."""
-        linear, bowl, separable, quadratic = coefficients[:4]
+        linear, isotropic, separable, quadratic = coefficients[:4]
         at, own_axes = self.region.local(x), self.region.axes / self.region.widths
-        hessian = (bowl @ data.bowl) * self.curvature
-        hessian += own_axes * (separable @ data.squares) @ own_axes.T
+        hessian = own_axes * (separable @ data.squares) @ own_axes.T
         hessian += data.local.T * quadratic @ data.local
+        hessian.diagonal().add_(isotropic @ data.norms)
         hessian *= 2
         gradient = linear @ data.local + hessian @ at
 

@@ -1,7 +1,5 @@
 """One local Gaussian process for both fidelities, their noise included."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -20,7 +18,6 @@ DISCREPANCY = (0.05, 0.2)
 # How much of the earlier model stays in the next one's priors, since old data leave the fit.
 MEMORY = 0.5
 MULTIPLE_MEMORY = 0.8
-CURVATURE_MEMORY = 0.95
 # A mean so many spreads above its neighbours is wild. It stays as it is, but this share of its
 # squared height is added to its variance.
 WILD, WILD_VARIANCE = 5.0, 0.2
@@ -50,7 +47,7 @@ class Model:
         indicator: bool = False,
     ) -> None:
         self.data, self.region = data, region
-        self._kernels = Kernels(region, _expected_curvature(region, earlier), task.crn)
+        self._kernels = Kernels(region, task.crn)
         self._features = self._kernels.features(data.points)
         units = earlier.units if earlier else data.means.new_zeros(2)
         self._scales = scales.measure(data, self._features.norms, task.crn, units)
@@ -213,15 +210,3 @@ class Posterior:
         cross = model._mix(kernels.signal(self._features, rows.features), self._high, fidelity)
         cross.addmm_(self._explained.T, known, alpha=-1)
         return own.addmm_(known.T, known, alpha=-1), cross - cross[0]
-
-
-def _expected_curvature(region: Region, earlier: Model | None) -> Tensor:
-    """Mostly the earlier Hessian, which carries older data, at the size of the identity."""
-    identity = torch.eye(len(region.centre), dtype=torch.float64)
-    if earlier is None:
-        return identity
-    change = region.axes @ earlier.region.inverse
-    hessian = change @ earlier.expansion(region.centre).hessian @ change.T
-    size = float(hessian.norm()) / math.sqrt(len(hessian))
-    trust = CURVATURE_MEMORY / (1 + earlier.noise)
-    return identity.lerp(hessian / size, trust) if 0 < size < math.inf else identity
