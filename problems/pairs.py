@@ -172,5 +172,5 @@ PAIRS = {
     ),
 }
 
-# Never run while a solver is being designed or tuned: only for the figures that are reported.
+# The suite `held-out`. Despite that name, it has been seen in tuning the default method.
 HELD_OUT = ("himmelblau", "ravine", "hartmann6", "borehole")
