@@ -87,9 +87,9 @@ BAD_LOW = [Entry(f"{kind} low", "astro-bfdf-plus", low=kind) for kind in ("usele
 SLOW = (peer("bads", 3), peer("optuna", 3))
 PEERS = (*averaging(CMA, 1, 5), peer("astro-bfdf"), *SLOW)
 CO_KRIGING = (peer("bfbo", 2, max_dim=2), peer("botorch-mfkg", 2, max_dim=2))
-PAPER = (peer("astro-bfdf", 5), peer("astro-df", 5))
+PAPER = (peer("astro-bfdf"), peer("astro-df"))
 # The paper's step size for its synthetic problems.
-ADAM = Entry("adam", baselines.Adam(lr=1), 5)
+ADAM = Entry("adam", baselines.Adam(lr=1))
 
 EXPERIMENTS = {
     "coarse-step-aside": Experiment("coarse-step-aside", (*WORTH, *PEERS)),
@@ -144,9 +144,9 @@ EXPERIMENTS = {
     "mixed": Experiment("mixed", fewer(default(), *averaging(CATCMA, 1))),
     "crn": Experiment(
         "crn",
-        (default(), *PAPER, *averaging(CMA, 1, seeds=5), *averaging(baselines.COBYQA, 1, seeds=1)),
+        (*fewer(default(), *PAPER, *averaging(CMA, 1)), *averaging(baselines.COBYQA, 1, seeds=1)),
     ),
-    "indep": Experiment("indep", (default(), *PAPER, *averaging(CMA, 1, 5, seeds=5), ADAM)),
-    "des": Experiment("des", (default(), *without_low(1), *PAPER, *averaging(CMA, 1, seeds=5))),
+    "indep": Experiment("indep", fewer(default(), *PAPER, *averaging(CMA, 1, 5), ADAM)),
+    "des": Experiment("des", fewer(default(), *without_low(1), *PAPER, *averaging(CMA, 1))),
     "held-out": Experiment("held-out", fewer(default(), *averaging(CMA, 1, 5))),
 }
