@@ -58,7 +58,7 @@ def log_gap(job: Job, folder: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=4)
+    parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--folder", type=Path, default=Path("output"), help="keeps finished runs")
     parser.add_argument("--out", type=Path, default=Path("tests/data/low-gains.csv"))
     options = parser.parse_args()

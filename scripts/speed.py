@@ -61,6 +61,16 @@ def network(lab: Lab) -> None:
         print(f"{ours.outside / theirs.outside:.2f} of cma's | {ours} | {theirs}", flush=True)
 
 
+def bayesian(lab: Lab) -> None:
+    """At a small budget, beside the loop that a user of BoTorch writes."""
+    problem = problems.get("published-park-a", replications=3 if lab.quick else 15)
+    theirs, ours = (
+        measure(problem, problem.budget, method=method, seed=0, validation=0)
+        for method in ("botorch", DEFAULT)
+    )
+    print(f"{ours.seconds / theirs.seconds:.3f} of botorch's | {ours} | {theirs}", flush=True)
+
+
 def budgets(lab: Lab) -> None:
     chosen = [problems.get("wedge", low="good"), problems.get("rosenbrock", crn=False)]
     for problem in chosen[: 1 if lab.quick else None]:
@@ -173,7 +183,5 @@ def imports(lab: Lab) -> None:
 
 
 if __name__ == "__main__":
-    run_experiments(
-        __doc__,
-        [methods, network, budgets, variables, wide_calls, shared_calls, two_workers, imports],
-    )
+    solvers = [methods, network, bayesian, budgets, variables]
+    run_experiments(__doc__, [*solvers, wide_calls, shared_calls, two_workers, imports])

@@ -47,7 +47,7 @@ def judged():
 @pytest.mark.xdist_group("judged")
 def test_each_verdict_has_the_measured_gain_that_its_advice_claims(judged):
     gains = np.exp(judged.groupby("verdict")["log"].mean())
-    assert gains["useless"] < 0.8 < gains["marginal"] < 1.25 < gains["helpful"]
+    assert gains["useless"] < 1 < gains["marginal"] < 1.25 < 1.5 < gains["helpful"]
 
 
 @pytest.mark.xdist_group("judged")
@@ -55,7 +55,9 @@ def test_the_advice_is_seldom_contradicted_by_a_measured_gain(judged):
     side = judged["verdict"].map({"helpful": 1, "useless": -1})
     decided = judged.assign(agreement=side * judged["log"]).dropna()
     assert len(decided) > len(judged) / 2
-    assert (decided["agreement"] > 0).mean() > 0.7
+    # Most useless ones make no difference, so the sign of their gain is chance.
+    assert (judged["gain"][side == 1] > 1).mean() > 0.9
+    assert (judged["gain"][side == -1] < 1.25).mean() > 0.7
     assert (decided["agreement"] < -2 * decided["log_stderr"]).mean() < 0.1
 
 
