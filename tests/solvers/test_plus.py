@@ -1,7 +1,9 @@
 """What the default method promises, seen through the public interface."""
 
 import statistics
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from helpers import Spy, bowl, height, high, low, normals
@@ -232,3 +234,16 @@ def test_the_centre_does_not_jump_to_a_far_point_that_the_model_misfits():
     problem = bowl(high=tandem, low=None, x0=[4, 1.5], lower=1.1, upper=6)
     late = [r.x for r in torchbf.minimize(problem, 200, seed=0).history if r.cost > 80]
     assert (torch.stack(late) - torch.tensor([2, 3])).abs().max() < 0.8
+
+
+@known_fault("it drifts from 54 to 48 late in this run, as it does in about one in twelve")
+def test_the_centre_stays_at_an_optimum_that_it_has_found():
+    def profit(x, seed, days):
+        demand = np.random.default_rng(seed).exponential(50, days)
+        return np.mean(3 * np.minimum(x[0], demand) - x[0])
+
+    month, start = (torchbf.rowwise(partial(profit, days=days)) for days in (30, 3))
+    problem = torchbf.Problem(
+        month, start, low_cost=0.1, x0=[10], lower=0, upper=200, maximize=True
+    )
+    assert float(torchbf.minimize(problem, 200, seed=0).x) == pytest.approx(50 * np.log(3), abs=5)
