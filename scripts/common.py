@@ -96,10 +96,6 @@ def having(comparison: Comparison, *words: str) -> Comparison:
     return comparison.select(n for n in comparison.problems if all(word in n for word in words))
 
 
-def interval(comparison: Comparison, method: str) -> str:
-    return "{:.3f} ({:.3f} to {:.3f})".format(*comparison.score(method))
-
-
 def show(title: str, comparison: Comparison) -> None:
     print(f"\n{title}\n{comparison}", flush=True)
 
