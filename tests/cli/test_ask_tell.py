@@ -175,3 +175,47 @@ def test_ask_writes_over_no_other_file(capsys):
 def test_tell_needs_a_run_that_has_begun(capsys):
     assert tell("id,value\n1,4") == 2
     assert "begin the run with torchbf ask" in capsys.readouterr().err
+
+
+def filled(change=lambda row: row):
+    rows = [change(row) | {"value": row["id"]} for row in rows_in()]
+    return "\n".join([",".join(rows[0]), *(",".join(row.values()) for row in rows)])
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"), [("seed", "12345"), ("fidelity", "low"), ("x[1]", "0.71"), ("x[0]", "a")]
+)
+def test_a_line_that_contradicts_its_row_is_refused(column, cell, capsys):
+    ask()
+    assert tell(filled(lambda row: row | {column: cell} if row["id"] == "3" else row)) == 2
+    assert f"line 4: {column} is {cell}, but id 3 was asked with" in capsys.readouterr().err
+    assert len(paid()) == 0
+
+
+def test_ids_that_were_sorted_without_their_seeds_are_refused():
+    ask()
+    assert tell(filled(lambda row: row | {"id": str(len(rows_in()) + 1 - int(row["id"]))})) == 2
+
+
+def test_a_spreadsheet_may_round_what_it_repeats():
+    Path("run.toml").write_text(RUN.replace("0.8,", "0.81234567,"))
+    ask()
+    assert tell(filled(lambda row: row | {"seed": f"{int(row['seed']):.2E}", "x[0]": "0.81"})) == 0
+    assert paid().tolist() == [int(row["id"]) for row in rows_in()]
+
+
+def test_filled_rows_are_taken_although_a_crash_cut_off_their_request():
+    ask()
+    Path("run.jsonl").write_bytes(Path("run.jsonl").read_bytes()[:-30])
+    assert tell("id,value\n1,4") == 2
+    assert tell(filled()) == 0
+    assert paid().tolist() == [int(row["id"]) for row in rows_in()]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp1251", "shift_jis"])
+def test_a_run_file_in_a_code_page_may_have_foreign_comments_only(encoding, capsys):
+    Path("run.toml").write_bytes(f'{RUN}name = "a # b" # 5°'.encode(encoding))
+    assert ask() == 0
+    Path("run.toml").write_bytes(f'{RUN}name = "# 5°"'.encode(encoding))
+    assert ask() == 2
+    assert "line 7 is not in UTF-8" in capsys.readouterr().err

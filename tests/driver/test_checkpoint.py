@@ -203,3 +203,34 @@ def test_every_paid_value_can_be_read(path):
     table = torchbf.read_checkpoint(path)
     assert table["value"].tolist() == torch.cat([call[3] for call in spy.calls]).tolist()
     assert table[["x[0]", "x[1]"]].to_numpy().tolist() == spy.points.tolist()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_living_writer_holds_the_lock_and_a_dead_one_does_not(
+    path, monkeypatch, code
+):
+    def missing(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", missing)
+    if not (child := os.fork()):
+        try:
+            held = torchbf.Optimizer(bowl(), **ARGUMENTS, checkpoint=path)
+            held.step()
+        finally:
+            os._exit(0)
+    os.waitpid(child, 0)
+    resumed = torchbf.Optimizer(bowl(), **ARGUMENTS, checkpoint=path)
+    assert resumed.cost > 0
+    with pytest.raises(ValueError, match="another run is writing"):
+        torchbf.Optimizer(bowl(), **ARGUMENTS, checkpoint=path)
+    resumed.stop()
+
+
+def test_new_files_and_folders_reach_the_disk_with_their_names(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    run(checkpoint := tmp_path / "a" / "b" / "run.jsonl")[0].save(result := tmp_path / "c" / "r")
+    wanted = [checkpoint, *checkpoint.parents[:3], result, result.parent]
+    assert synced >= {each.stat().st_ino for each in wanted}

@@ -239,3 +239,77 @@ def test_constraints_follow_the_value_and_fail_with_it(read):
     assert table.values.nan_to_num(-1).tolist() == [[1, 2, 3], [-1] * 3, [-1] * 3]
     with pytest.raises(ValueError, match=r"no column constraint\[1\]"):
         read("x0,value,constraint[0]\n0,1,2", problem)
+
+
+BODY = "0.1,0.2,1\n0.3,0.5,2\n0.8,0.2,6\n"
+NUMBERED = "run,x0,x1,value\n1,0.1,0.2,1\n2,0.3,0.5,2\n3,0.8,0.2,6\n"
+NOTED = "x0,x1,value,note\n0.1,0.2,1,A\n0.3,0.5,2,B\n0.8,0.2,6,C\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(f"{mark} x0 x1 value\n{BODY.replace(',', ' ')}" for mark in ("#", "%", "%%", "//", "!")),
+        f"#\tx0\tx1\tvalue\n{BODY.replace(',', chr(9))}",
+        f"# x0,x1,value\n{BODY}",
+        NUMBERED.replace("run", "#").replace(",", " "),
+        f"x0,x1,value,note\n{BODY}",
+        NOTED.replace(",B", ""),
+        NOTED.replace("note", '"my\nnote"'),
+        NOTED.replace("A", '"File a, line 3, in f\nFile b, line 4, in g"'),
+        NOTED.replace("A", "a" * 200_000),
+        NOTED.replace("A", "mean").replace("B", "max").replace("C", "mean"),
+        NOTED.replace("A", "none").replace("B", "mean").replace("C", "none"),
+        NUMBERED.replace("\n3,", "\n\n3b,"),
+        f'Size: 5" pipe, "draft\n{NOTED}',
+    ],
+)
+def test_marks_notes_and_labels_shift_and_drop_nothing(read, content):
+    table = read(content)
+    assert table.x.tolist() == [[0.1, 0.2], [0.3, 0.5], [0.8, 0.2]]
+    assert table.values.tolist() == [1, 2, 6]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"Columns: x0 x1 value\n{BODY.replace(',', ' ')}", "line 2 has 3 cells under .* 4"),
+        (f"run,x0,x1,value\n{BODY}", "line 2 has 3 cells"),
+        ("x0 x1 value seconds\n0.1 0.2 1 77\n0.3 0.4 88\n", "line 3 has 3 cells"),
+        (NOTED.replace("A", '"A'), "line 2 opens a quote"),
+        (NOTED.replace("A", '"').replace("B", '"'), "line 2 opens a quote"),
+        (NOTED.replace("note", '"note'), "line 1 opens a quote"),
+        (NUMBERED.replace("\n3,", '\n"3,'), "line 4 opens a quote"),
+        (NUMBERED + "Total,1.2,0.9,9", "line 5 looks like a total"),
+        (NUMBERED + "Std. dev.,0.36,0.17,2.6", "line 5 looks like a total"),
+        (NUMBERED.replace("\n3,", "\nSubtotal,0.4,0.7,3\n3,"), "line 4 looks like a total"),
+        (NUMBERED + "Mittelwert,0.4,0.3,3", "line 5 looks like a total"),
+        (NOTED + "0.4,0.3,3,AVERAGE:", "line 5 looks like a total"),
+        (f"x0,x1,value\n{BODY}\n1.2,0.9,9", "line 6 looks like a total"),
+        ("x0,x1,value\n0.1,0.2,\n0.3,0.4,\n", "nothing in its column value"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused_with_its_line(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_a_frame_is_held_to_the_same_rules():
+    frame = pd.DataFrame({"x0": [0.1, 0.3], "x1": [0.2, 0.4], "value": [1.0, 2.0]})
+    with pytest.raises(ValueError, match="row 2 looks like a total"):
+        read_data(pd.concat([frame, frame.agg(["median"])]), bowl())
+    with pytest.raises(ValueError, match=r"nothing in its column constraint\[0\]"):
+        read_data(frame.assign(**{"constraint[0]": None}), bowl(constraints=1))
+    assert read_data(frame.assign(value="failed"), bowl()).values.isnan().all()
+
+
+def test_choices_keep_the_space_around_them(read):
+    problem = torchbf.Problem(space=torchbf.Space(sep=torchbf.Choice("a", " a", "; ")))
+    frame = pd.DataFrame({"sep": ["; ", " a", "a"], "value": 1.0})
+    assert read_data(frame, problem).x[:, 0].tolist() == [2, 1, 0]
+    assert read("sep,value\n; ,1", problem).x.tolist() == [[2]]
+
+
+def test_a_numbered_whole_number_on_a_log_scale_must_be_positive(read):
+    with pytest.raises(ValueError, match=r"x\[1\] '0' must be above 0"):
+        read("x0,x1,x2,x3,x4,value\n-1,0,0,0,0,1", TUNING)

@@ -20,7 +20,11 @@ FORMS = {
     "lists": lambda ids, values: (list(values), ids.tolist()),
     "dict": lambda ids, values: (dict(zip(ids.tolist(), values, strict=True)), None),
     "series": lambda ids, values: (pd.Series(values.numpy(), ids), None),
-    "series and sorted ids": lambda ids, values: (pd.Series(values.numpy(), ids), np.sort(ids)),
+    "series and sorted ids": lambda ids, values: (
+        pd.Series(values.numpy(), pd.Index(ids, name="id")),
+        np.sort(ids),
+    ),
+    "table": lambda ids, values: (pd.DataFrame({"value": values.numpy(), "id": ids}), None),
     "columns": lambda ids, values: (
         pd.Series(values.numpy(), np.sort(ids)),
         pd.Series(ids.astype(float), np.sort(ids)),

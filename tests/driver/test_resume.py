@@ -260,3 +260,26 @@ def test_the_sample_of_version_2_still_waits_for_its_rows(path):
     optimizer = torchbf.Optimizer(torchbf.problems.get("forrester"), 200, checkpoint=path)
     assert optimizer.pending.ids.tolist() == [i for i in asked["ids"] if i not in told["ids"]] != []
     optimizer.stop()
+
+
+class Ending(torchbf.Solver):
+    """Tries three points, and in a later release as many as it can pay for."""
+
+    name = "ending"
+
+    def __init__(self, steps):
+        self._steps = steps
+
+    def solve(self, task):
+        for step in range(self._steps):
+            yield torchbf.Query("high", task.x0[None] - step / 100)
+            task.recommend(task.x0 - step / 100)
+        return torchbf.Stop(torchbf.Status.CONVERGED, "three are enough")
+
+
+def test_a_finished_run_stands_although_a_later_release_would_go_on(path):
+    first = torchbf.minimize(bowl(), 100, method=Ending(3), seed=0, checkpoint=path)
+    spy = Spy(bowl())
+    again = torchbf.minimize(spy.problem, 100, method=Ending(999), checkpoint=path)
+    assert (str(again), spy.calls) == (str(first), [])
+    assert torchbf.minimize(bowl(), 120, method=Ending(999), checkpoint=path).nit > 50

@@ -7,7 +7,7 @@ from ..results.storage import as_path
 from .arguments import Commands
 from .delivery import EXIT_CODES, add_delivery, check_delivery, deliver
 from .destinations import check_destinations, check_writable
-from .exchange import read_values, untold, write_rows
+from .exchange import check_rows, read_values, untold, write_rows
 from .run_file import RunFile, read_run_file
 
 # Not 0, so that `while torchbf ask ...` ends; and not that of any error.
@@ -88,6 +88,11 @@ def _tell(options: argparse.Namespace, words: list[str]) -> int:
         )
     with run.resume() as optimizer:
         fresh = untold(values, run.checkpoint)
+        # A crash may have cut off the request. Lines that repeat their seeds can be checked anyway.
+        seeded = fresh and all(any(told.line.columns.get("seed", ())) for told in fresh)
+        if seeded and not optimizer.pending and not optimizer.done:
+            optimizer.ask()
+        check_rows(fresh, run.problem, optimizer.pending)
         outputs = [told.outputs for told in fresh]
         optimizer.tell(outputs, ids=[told.id for told in fresh])
         repeats = f" Told before: {len(values) - len(fresh)}." * (len(fresh) < len(values))

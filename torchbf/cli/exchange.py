@@ -3,27 +3,30 @@
 import csv
 import io
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from ..definition.problem import Problem
 from ..driver import journal
-from ..driver.columns import output_names, point_cells
+from ..driver.columns import named_variables, output_names, shown
 from ..driver.events import Paid, from_entries
+from ..driver.repeats import ABOUT_A_ROW, check_repeats, repeated_columns
 from ..results import storage
-from ..results.tables import Cell, Sheet, column_key, read_csv
+from ..results.delimited import column_key
+from ..results.tables import Cell, Sheet, read_csv
 from ..simulation.oracles import Request
 
-ABOUT_A_ROW = ["id", "fidelity", "seed"]
 # A spreadsheet may drop digits from a value that was told before the file was saved again.
 ROUNDING = 1e-6
 
 
 class Told(NamedTuple):
-    """A row's id, with its objective and then its constraints."""
+    """A row's id, with its objective and then its constraints, and the `line` that says so."""
 
     id: int
     outputs: list[float]
+    line: Sheet
 
 
 def check_names(problem: Problem) -> None:
@@ -42,9 +45,10 @@ def write_rows(path: Path, problem: Problem, request: Request) -> None:
     outputs, text = output_names(problem), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*ABOUT_A_ROW, *problem.names, *outputs])
+    kinds = named_variables(problem, []).values()
     for i in range(len(request)):
         about = [request.ids[i], request.fidelity, int(request.xi[i])]
-        writer.writerow([*about, *point_cells(problem, request.x[i]), *[""] * len(outputs)])
+        writer.writerow([*about, *map(shown, kinds, request.x[i].tolist()), *[""] * len(outputs)])
     storage.write_atomically(path, text.getvalue())
 
 
@@ -55,9 +59,9 @@ def read_values(path: Path, problem: Problem) -> list[Told]:
         raise ValueError(
             f"there is no file {path}; name a CSV file with the columns id and {', '.join(outputs)}"
         )
-    sheet = read_csv(path, ["id", *outputs], _numeric_variables(problem))
+    sheet = read_csv(path, ["id", *outputs], repeated_columns(problem))
     _check_complete(sheet, outputs)
-    sheet = sheet.filled("value")
+    sheet = sheet.only([cell != "" for cell in sheet.columns["value"]])
 
     def whole(cell: Cell) -> int:
         if not (number := sheet.number(cell)).is_integer() or abs(number) > 2**53:
@@ -65,7 +69,16 @@ def read_values(path: Path, problem: Problem) -> list[Told]:
         return int(number)
 
     rows = zip(sheet.convert("id", whole), *map(sheet.numbers, outputs), strict=True)
-    return [Told(row, values) for row, *values in rows]
+    return [Told(row, values, sheet.line(i)) for i, (row, *values) in enumerate(rows)]
+
+
+def check_rows(values: list[Told], problem: Problem, pending: Request) -> None:
+    """Refuse `values` whose lines have another seed, fidelity or point than the `pending` rows."""
+    places = {row: slice(i, i + 1) for i, row in enumerate(pending.ids.tolist())}
+    for told in values:
+        if (at := places.get(told.id)) is not None:
+            row = replace(pending, x=pending.x[at], xi=pending.xi[at], ids=pending.ids[at])
+            check_repeats(told.line, problem, row)
 
 
 def untold(values: list[Told], checkpoint: Path) -> list[Told]:
@@ -79,16 +92,8 @@ def untold(values: list[Told], checkpoint: Path) -> list[Told]:
     for told in values:
         if told.id not in known or not _same(known[told.id], told.outputs):
             fresh.append(told)
-            known.setdefault(*told)
+            known.setdefault(told.id, told.outputs)
     return fresh
-
-
-def _numeric_variables(problem: Problem) -> list[str]:
-    """Columns that are not needed, but help to show which decimal mark a file has."""
-    keys = [column_key(name) for name in problem.names]
-    choices = {} if problem.space is None else problem.space.choices
-    named = zip(problem.names, keys, strict=True)
-    return [name for name, key in named if name not in choices and keys.count(key) == 1]
 
 
 def _check_complete(sheet: Sheet, outputs: list[str]) -> None:

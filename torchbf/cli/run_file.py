@@ -1,13 +1,12 @@
 """A run stated in a TOML file, for a simulator that torchbf does not call."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
-
-from filelock import FileLock
 
 from .. import checks
 from ..definition.parameters import Choice
@@ -15,6 +14,7 @@ from ..definition.problem import Problem
 from ..definition.space import Space
 from ..driver.optimizer import Optimizer
 from ..results import storage
+from ..results.locks import lock
 from .exchange import check_names
 
 OF_PROBLEM = (
@@ -25,6 +25,11 @@ OF_RUN = "budget method seed batch starts validation tolerance data checkpoint".
 EXAMPLES = {"x0": "[0.5, 2]", "budget": "100"}
 # The others are checked where they are used. These would not be: `bool("false")` is True.
 TYPES = {"crn": bool, "maximize": bool, "method": str, "data": str, "checkpoint": str}
+# Long enough for thousands of commands to take their turns.
+PATIENCE_SECONDS = 6 * 3600
+UNREADABLE = "\ufffd"
+# What precedes a comment, with any `#` in quotes, and then the comment.
+COMMENT = re.compile(r"""^((?:[^"'#]|"(?:\\.|[^"\\])*"|'[^']*')*)#.*""")
 
 
 class RunFile(NamedTuple):
@@ -45,15 +50,12 @@ class RunFile(NamedTuple):
     @contextmanager
     def resume(self) -> Iterator[Optimizer]:
         """The run as its checkpoint has it, once no other command is working on it."""
-        checkpoint = self.checkpoint.resolve()
-        checkpoint.parent.mkdir(parents=True, exist_ok=True)
-        # The checkpoint's own lock refuses a second writer. Jobs that end together should wait.
-        with FileLock(f"{checkpoint}.turn.lock"):
+        with ExitStack() as stack:
+            # The checkpoint's own lock refuses a second writer. Jobs that end together should wait.
+            stack.callback(lock(self.checkpoint.resolve(), ".turn.lock", PATIENCE_SECONDS).release)
             optimizer = Optimizer(self.problem, **self.arguments)
-            try:
-                yield optimizer
-            finally:
-                optimizer.stop()
+            stack.callback(optimizer.stop)
+            yield optimizer
 
 
 def read_run_file(path: Path) -> RunFile:
@@ -61,7 +63,7 @@ def read_run_file(path: Path) -> RunFile:
     if not path.is_file():
         raise ValueError(f"there is no file {path}; name a TOML file that gives x0 and budget")
     try:
-        given = _checked(tomllib.loads(storage.decode(path.read_bytes())))
+        given = _checked(_parsed(storage.decode(path.read_bytes())))
         problem = Problem(**{key: given.pop(key) for key in OF_PROBLEM if key in given})
         check_names(problem)
     except tomllib.TOMLDecodeError as error:
@@ -75,6 +77,14 @@ def read_run_file(path: Path) -> RunFile:
     for key in given.keys() & {"data", "checkpoint"}:
         given[key] = path.parent / storage.as_path(given[key])
     return RunFile(problem, {"checkpoint": path.with_suffix(".jsonl")} | given)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """Bytes that were not Unicode may be in any code page, so only a comment may hold them."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if UNREADABLE in COMMENT.sub(r"\1", line):
+            raise ValueError(f"line {number} is not in UTF-8; save the file in that encoding")
+    return tomllib.loads(text)
 
 
 def _checked(document: dict[str, Any]) -> dict[str, Any]:

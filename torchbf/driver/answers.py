@@ -1,35 +1,64 @@
-"""Matching what a caller tells to the rows that it is for."""
+"""Matching what a caller tells to the rows that it is for.
+
+One rule serves each part of an answer, be it the whole, a half of `both` or a column. A part that
+names its rows, by keys, an `id` column or an index called `id`, goes by those names. Any other
+goes by `ids`, then by a pandas index, then by position. Where two readings differ, it is refused.
+"""
 
 import math
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..definition.problem import Fidelity
-from ..simulation.oracles import Ids, output_precision, read_output
+from ..definition.problem import Fidelity, Problem
+from ..results.delimited import column_key
+from ..results.tables import read_frame
+from ..simulation.oracles import Ids, Request, output_precision, read_output
 from ..simulation.outputs import as_values
+from .columns import output_names
 from .events import FIRST_ID, Paid
 from .ledger import Ledger
+from .repeats import check_repeats, repeated_columns
 from .rows import Rows
 
 
-def payment(ledger: Ledger, last_asked: Rows | None, values: Any, ids: Any) -> Paid | None:
+class _Part(NamedTuple):
+    """An `output` as a simulator would return it, for the rows `ids`; None if it names none."""
+
+    ids: Ids | None
+    output: Any
+
+
+def payment(
+    problem: Problem,
+    ledger: Ledger,
+    last_asked: Rows | None,
+    request_for: Callable[[Rows], Request],
+    values: Any,
+    ids: Any,
+) -> Paid | None:
     """What the arguments of `tell` come to; None if they are empty."""
-    fidelity = ledger.owed.fidelity if ledger.owed else "high"
-    ids, output = _split_ids(values, ids, fidelity, ledger.constraints)
+    if isinstance(ids, Real) and not _is_table(values):
+        values, ids = {ids: values}, None
+    answer = _Answer(problem, ids)
+    ids, output = answer.read(values, ledger.owed.fidelity if ledger.owed else "high")
     if ids is None:
-        return by_position(unnamed(ledger, last_asked), output, ledger.constraints)
-    if len(ids):
-        return _by_id(ledger, ids, output)
-    if _size(output):
+        paid = by_position(unnamed(ledger, last_asked), output, ledger.constraints)
+    elif len(ids):
+        paid = _by_id(ledger, ids, output)
+    elif _size(output):
         raise ValueError("there are values but no ids; give an id for each value")
-    return None
+    else:
+        return None
+    for own, table in answer.tables:
+        rows = paid.rows if own is None else paid.rows[paid.rows.index(own)]
+        sheet = read_frame(table, "the values", [], repeated_columns(problem), whole=True)
+        check_repeats(sheet, problem, request_for(rows))
+    return paid
 
 
 def unnamed(ledger: Ledger, last_asked: Rows | None) -> Rows:
@@ -55,73 +84,113 @@ def _by_id(ledger: Ledger, ids: Ids, output: Any) -> Paid:
         known = FIRST_ID <= strays[0] < ledger.next_id
         fault = "has its value already" if known else "is not in the ids of any request"
         raise _refusal(f"id {strays[0]} {fault}", ledger)
-    values = read_output(output, owed.fidelity, len(ids), ledger.constraints)[
-        torch.from_numpy(order)
-    ]
-    return Paid(owed[owed.index(distinct)], values, output_precision(output))
+    values = read_output(output, owed.fidelity, len(ids), ledger.constraints)
+    return Paid(
+        owed[owed.index(distinct)], values[torch.from_numpy(order)], output_precision(output)
+    )
 
 
-def _split_ids(
-    values: Any, ids: Any, fidelity: Fidelity, constraints: int
-) -> tuple[Ids | None, Any]:
-    """The ids that were given or that `values` carry, if any; and the values as an output."""
-    if ids is None:
-        return _own_ids(values, fidelity, constraints)
-    if isinstance(ids, Real):
-        return _own_ids({ids: values}, fidelity, constraints)
-    given = _whole(ids)
-    # Values that carry these very ids know their order best, unless both are columns of one table.
-    if not _has_own_index(ids):
-        with suppress(ValueError):
-            own, output = _own_ids(values, fidelity, constraints)
-            if own is not None and _same_ids(own, given):
-                return own, output
-    if isinstance(values, Mapping):
-        raise ValueError("the keys of the dict are not the ids that were given; leave out ids")
-    return given, values
+class _Answer:
+    """Reads the values of one call of `tell`, which came with these `ids`.
 
+    Attributes:
+        tables: Those among its parts, each with its rows' ids.
+    """
 
-def _own_ids(values: Any, fidelity: Fidelity, constraints: int) -> tuple[Ids | None, Any]:
-    if fidelity == "both" and isinstance(values, tuple | list) and len(values) == 2:
-        return _split_pair(values[0], values[1], constraints)
-    if constraints and isinstance(values, tuple):
-        return _split_columns(values)
-    if isinstance(values, Mapping):
-        return _whole(values), _as_output(list(values.values()), fidelity)
-    if _has_own_index(values):
-        return _whole(values.index), _as_output(values, fidelity) if fidelity == "both" else values
-    return None, values
+    def __init__(self, problem: Problem, ids: Any) -> None:
+        self._problem, self._given = problem, None if ids is None else _whole(ids)
+        self._given_index = ids.index if _is_pandas(ids) else None
+        self.tables: list[tuple[Ids | None, Any]] = []
 
-
-def _split_pair(high: Any, low: Any, constraints: int) -> tuple[Ids | None, Any]:
-    """Each half may have an order of its own."""
-    ids, high = _own_ids(high, "high", constraints)
-    low_ids, low = _own_ids(low, "low", constraints)
-    if ids is None and low_ids is None:
-        return None, (high, low)
-    if ids is None or low_ids is None or not _same_ids(ids, low_ids):
-        raise ValueError("the two halves of both have different ids; give each row both values")
-    return ids, (high, _reordered(read_output(low, "low", len(ids), constraints), low_ids, ids))
-
-
-def _split_columns(columns: tuple[Any, ...]) -> tuple[Ids | None, Any]:
-    """So may the objective and its constraints."""
-    named = [_own_ids(column, "high", 0) for column in columns]
-    if all(own is None for own, _ in named):
-        return None, columns
-    (ids, objective), rest = named[0], []
-    for own, column in named[1:]:
-        if ids is None or own is None or not _same_ids(ids, own):
-            raise ValueError(
-                "the objective and the constraints have different ids; give each row all its values"
+    def read(self, values: Any, fidelity: Fidelity) -> _Part:
+        constraints = self._problem.constraints
+        if fidelity == "both" and isinstance(values, tuple | list) and len(values) == 2:
+            return _joined(
+                [self.read(half, "high") for half in values],
+                lambda half, rows: read_output(half, "low", rows, constraints),
+                "the two halves of both have different ids; give each row both values",
             )
-        rest.append(_reordered(as_values(column), own, ids))
-    return ids, (objective, *rest)
+        if constraints and isinstance(values, tuple) and values:
+            return _joined(
+                [self._single(column, "high") for column in values],
+                lambda column, rows: as_values(column),
+                "the objective and the constraints have different ids; "
+                "give each row all its values",
+            )
+        return self._single(values, fidelity)
+
+    def _single(self, values: Any, fidelity: Fidelity) -> _Part:
+        if isinstance(values, Mapping):
+            ids = self._named(_whole(values), "the keys of the dict")
+            return _Part(ids, _as_output(list(values.values()), fidelity))
+        if _is_table(values):
+            return self._table(values, fidelity)
+        own = self._by_index(values)
+        is_pairs = fidelity == "both" and _is_pandas(values) and values.dtype == object
+        return _Part(own, _as_output(values, fidelity) if is_pairs else values)
+
+    def _table(self, table: Any, fidelity: Fidelity) -> _Part:
+        if not _is_pandas(table):
+            from pandas import DataFrame
+
+            table = DataFrame({name: np.asarray(table[name]) for name in table.columns})
+        # A variable may be called `id`, or like an output, and is then under `params.id`.
+        columns = {column_key(str(name)): name for name in reversed(table.columns)}
+        if "id" in columns:
+            ids: Ids | None = self._named(_whole(table[columns["id"]]), "the values' id column")
+        else:
+            ids = self._by_index(table)
+        self.tables.append((ids, table))
+        outputs = ["high", "low"] if fidelity == "both" else output_names(self._problem)
+        if all(column_key(name) in columns for name in outputs):
+            table = table[[columns[column_key(name)] for name in outputs]]
+        else:
+            others = {"id", *map(column_key, repeated_columns(self._problem))}
+            table = table.loc[:, [column_key(str(name)) not in others for name in table.columns]]
+        if fidelity == "both":
+            return _Part(ids, tuple(table.iloc[:, i] for i in range(table.shape[1])))
+        return _Part(ids, table)
+
+    def _named(self, own: Ids, where: str) -> Ids:
+        if self._given is not None and not _same_ids(own, self._given):
+            raise ValueError(f"{where} are not the ids that were given; leave out ids")
+        return own
+
+    def _by_index(self, values: Any) -> Ids | None:
+        """An index may hold ids, or only the labels that sorting or filtering has left."""
+        given = self._given
+        if not _is_pandas(values):
+            return given
+        index = values.index
+        if "id" in (names := [column_key(str(name)) for name in index.names]):
+            own = index.get_level_values(names.index("id"))
+            return self._named(_whole(own), "the labels in the values' index")
+        if given is None:
+            return None if index.tolist() == list(range(len(index))) else _whole(index)
+        if self._given_index is not None and index.equals(self._given_index):
+            return given  # They are columns of one table.
+        for labels in (given, self._given_index):
+            listed = [] if labels is None else labels.tolist()
+            if index.tolist() != listed and set(index) == set(listed):
+                raise ValueError(
+                    "the values' index and ids put the rows in different orders; to go by ids, "
+                    "give values.to_numpy(), and to go by the index, leave out ids"
+                )
+        return given
 
 
-def _reordered(values: Tensor, own: Ids, ids: Ids) -> Tensor:
-    """`values`, which are in the order of their `own` ids, in that of `ids`."""
-    return values[torch.from_numpy(own.argsort()[ids.argsort().argsort()])]
+def _joined(parts: list[_Part], read: Callable[[Any, int], Any], mismatch: str) -> _Part:
+    """A tuple of the `parts`, each of which may have an order of its own, in that of the first."""
+    (ids, first), outputs = parts[0], []
+    for own, output in parts[1:]:
+        if ids is not None and own is not None and _same_ids(ids, own):
+            if not np.array_equal(ids, own):
+                order = own.argsort()[ids.argsort().argsort()]
+                output = read(output, len(ids))[torch.from_numpy(order)]
+        elif ids is not None or own is not None:
+            raise ValueError(mismatch)
+        outputs.append(output)
+    return _Part(ids, (first, *outputs))
 
 
 def _as_output(items: Any, fidelity: Fidelity) -> Any:
@@ -140,16 +209,18 @@ def _size(output: Any) -> int:
     )
 
 
-def _has_own_index(values: Any) -> bool:
-    """Whether `values` are pandas' and have another index than 0, 1, 2, ..., which names no ids."""
+def _is_pandas(values: Any) -> bool:
     pandas = sys.modules.get("pandas")  # Slow to import, and whoever has a Series has done so.
-    if pandas is None or not isinstance(values, pandas.Series | pandas.DataFrame):
-        return False
-    return not values.index.equals(pandas.RangeIndex(len(values)))
+    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
+
+
+def _is_table(values: Any) -> bool:
+    return hasattr(type(values), "columns")
 
 
 def _whole(ids: Any) -> Ids:
-    listed = np.atleast_1d(ids.tolist() if hasattr(ids, "tolist") else list(ids)).tolist()
+    given = ids if isinstance(ids, Real) else ids.tolist() if hasattr(ids, "tolist") else list(ids)
+    listed = np.atleast_1d(np.asarray(given)).tolist()
     # A row of a table turns its integers into floats.
     if not all(type(id_) in (int, float) and id_ % 1 == 0 and abs(id_) < 2**63 for id_ in listed):
         raise ValueError(

@@ -11,12 +11,10 @@ from .. import checks
 from ..definition.parameters import Choice, Index, Parameter, Range
 from ..definition.problem import Problem
 from ..definition.space import kinds
+from ..results.numerals import ROUNDING
 from ..results.params import column_name
 from ..results.tables import Cell, Sheet
 from ..simulation.outputs import constraint_names
-
-# A number may have been through float32, or been saved with six digits.
-ROUNDING = 1e-5
 
 
 def output_names(problem: Problem) -> list[str]:
@@ -43,25 +41,29 @@ def named_variables(problem: Problem, others: list[str]) -> dict[str, Parameter]
 def numbered_variables(problem: Problem) -> dict[str, Parameter]:
     """The columns that hold `x` as a simulator is given it."""
     whole = [False] * problem.dim if problem.integer is None else problem.integer.tolist()
-    return {f"x[{i}]": Range(-math.inf, math.inf, whole=each) for i, each in enumerate(whole)}
+    # `x` holds a log-scaled whole number as it is, and only those above 0 have a logarithm.
+    logs = [kind.log for kind in kinds(problem.space)] if problem.space else [False] * problem.dim
+    return {
+        f"x[{i}]": Range(-math.inf, math.inf, log and each, each)
+        for i, (log, each) in enumerate(zip(logs, whole, strict=True))
+    }
 
 
 def read_points(sheet: Sheet, variables: dict[str, Parameter]) -> Tensor:
     """Each row's `x`, `[p, d]`, which may lie outside the ranges."""
-    columns = [sheet.convert(name, _reader(sheet, kind)) for name, kind in variables.items()]
+    columns = [sheet.convert(name, reader(sheet, kind)) for name, kind in variables.items()]
     return torch.tensor(columns, dtype=torch.float64).T
 
 
-def point_cells(problem: Problem, x: Tensor) -> list[str]:
-    """The text in each named column for a point `[d]`."""
-    choices = {} if problem.space is None else problem.space.choices
-    return [
-        choices[name].labels[int(held)] if name in choices else str(value)
-        for (name, value), held in zip(problem.params(x).items(), x.tolist(), strict=True)
-    ]
+def shown(kind: Parameter, held: float) -> object:
+    """What a table has for the number `held` in `x`: a choice's label, or the value."""
+    if isinstance(kind, Index):
+        return kind.choice.labels[int(held)]
+    return kind.decode(torch.tensor(held, dtype=torch.float64))
 
 
-def _reader(sheet: Sheet, kind: Parameter) -> Callable[[Cell], float]:
+def reader(sheet: Sheet, kind: Parameter) -> Callable[[Cell], float]:
+    """Gives the number in `x` for a cell of the `sheet`."""
     if isinstance(kind, Index):
         return lambda cell: _index(sheet, kind.choice, cell)
     return lambda cell: _held(kind, sheet.number(cell))
@@ -83,8 +85,12 @@ def _index(sheet: Sheet, choice: Choice, cell: Cell) -> int:
     """Which value a cell names: by its text in any case, or by its number in any notation."""
     # A table has an empty cell for None, and a DataFrame may hold the objects themselves.
     texts = ["" if value is None else str(value) for value in choice.values]
-    for names in (list(choice.labels), texts):
-        if (name := checks.match_name(cell, names)) is not None:
+    # A CSV file keeps no space around a text.
+    bare = [label.strip() for label in choice.labels]
+    for text, names in ((cell, list(choice.labels)), (cell, texts), (str(cell).strip(), bare)):
+        if (name := checks.match_name(text, names)) is not None:
+            if names is bare and bare.count(name) > 1:
+                raise ValueError("could be several values, which differ only in their spaces")
             return names.index(name)
     try:
         number = sheet.number(cell)

@@ -1,5 +1,6 @@
 """Evaluations that the user already has: in a DataFrame, a CSV file or an earlier checkpoint."""
 
+import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +14,7 @@ from ..definition.modes import plain_tensors
 from ..definition.parameters import Parameter
 from ..definition.problem import Problem
 from ..results import storage
+from ..results.numerals import ROUNDING
 from ..results.tables import Cell, Sheet, read_csv, read_frame
 from . import columns
 from .checkpoint import read_checkpoint
@@ -52,6 +54,7 @@ def read_data(source: Data, problem: Problem) -> Table:
     """
     label, read = _open(source)
     sheet, variables = _find_variables(label, read, problem)
+    _check_filled(label, sheet, problem)
     x, values = columns.read_points(sheet, variables), columns.read_outputs(sheet, problem)
     high = torch.ones(len(x), dtype=torch.bool)
     if "fidelity" in sheet.columns:
@@ -84,7 +87,10 @@ def _open(source: Data) -> tuple[str, Reader]:
         return label, partial(read_csv, source)
     if (frame := read_checkpoint(source)).empty:
         raise ValueError(f"the checkpoint {label} holds no values yet; give other data, or none")
-    return label, partial(read_frame, frame, label)
+    # A checkpoint's NaN is a failure, and not a cell that was left empty.
+    outputs = frame.filter(regex=r"^(value|constraint\[\d+\])$")
+    frame[outputs.columns] = outputs.fillna(math.inf)
+    return label, partial(read_frame, frame, label, whole=True)
 
 
 def _find_variables(
@@ -113,10 +119,20 @@ def _find_variables(
         raise
 
 
+def _check_filled(label: str, sheet: Sheet, problem: Problem) -> None:
+    """An empty cell marks a failure, but an empty column is a table that was never filled in."""
+    for name in columns.output_names(problem):
+        if sheet.places and sheet.is_empty(name):
+            raise ValueError(
+                f"{label} has nothing in its column {name}; fill it in, or give other data. "
+                "If every replication failed, write failed in each row"
+            )
+
+
 def _relevant(problem: Problem, x: Tensor) -> Tensor:
     """Which points `[p]` keep the fixed variables, and take no name that the bounds rule out."""
     fixed = problem.lower == problem.upper
-    relevant = x[:, fixed].isclose(problem.lower[fixed], rtol=columns.ROUNDING, atol=0).all(dim=1)
+    relevant = x[:, fixed].isclose(problem.lower[fixed], rtol=ROUNDING, atol=0).all(dim=1)
     for name, choice in (problem.space.choices if problem.space else {}).items():
         if not choice.ordered:
             i = problem.names.index(name)
@@ -125,7 +141,7 @@ def _relevant(problem: Problem, x: Tensor) -> Tensor:
 
 
 def _is_high(cell: Cell) -> bool:
-    if (word := str(cell).casefold()) not in ("high", "low"):
+    if (word := str(cell).strip().casefold()) not in ("high", "low"):
         raise ValueError("must be high or low")
     return word == "high"
 

@@ -4,12 +4,10 @@ import json
 import os
 import re
 import zlib
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
-
 from ..results import storage
+from ..results.locks import lock
 
 FORMAT_VERSION = 2
 OPENING = b'{"format": "torchbf-checkpoint", "version": '
@@ -43,7 +41,7 @@ class Journal:
 
     def __init__(self, path: storage.PathLike) -> None:
         self._path = storage.as_path(path).resolve()
-        self._lock = _lock(self._path)
+        self._lock = lock(self._path, ".lock", patience=0)
         try:
             found = read(path) if self._path.exists() else Contents([])
         except BaseException:
@@ -66,6 +64,8 @@ class Journal:
                 file.write(line)
                 file.flush()
                 os.fsync(file.fileno())
+            if not self._size:
+                storage.sync_folder(self._path.parent)
         self._size, self._checksum = self._size + len(line), checksum
 
     def close(self) -> None:
@@ -147,21 +147,3 @@ def _line(entry: Entry, checksum: int) -> tuple[bytes, int]:
 
 def _ending(checksum: int) -> bytes:
     return CRC_KEY + b'"%08x"}' % checksum
-
-
-def _lock(path: Path) -> FileLock:
-    """The system releases this lock if the process dies, so a crash leaves nothing to clean up."""
-    file = Path(f"{path}.lock")
-    # Some releases of filelock empty the file that they lock.
-    if file.is_file() and file.stat().st_size:
-        raise ValueError(f"the lock of {path} is {file}, which holds data; give another checkpoint")
-    lock = FileLock(file, thread_local=False)
-    with storage.naming(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise ValueError(
-                f"another run is writing {path}; wait for it, stop it, or give another checkpoint"
-            ) from None
-    return lock

@@ -141,14 +141,19 @@ class Optimizer:
         then stored or charged, and its rows stay pending.
 
         Args:
-            values: `[m]`, or a pair of them for `both`. A dict or a pandas Series names its rows by
-                its index, unless that is the default 0, 1, 2, ... With k constraints, `[m]` becomes
-                a tuple `(objective, constraints)`, or `[m, 1 + k]`, which may be a DataFrame.
-            ids: The rows that `values` are for, from `Request.ids`. Values that name no rows are
+            values: `[m]`, or a pair of them for `both`. With k constraints, `[m]` becomes a tuple
+                `(objective, constraints)`, or `[m, 1 + k]`. A dict names its rows by its keys, and
+                a DataFrame by an `id` column. Any fidelity, seed or variable that a DataFrame
+                repeats must be its row's.
+            ids: The rows that `values` are for, from `Request.ids`. Without them, a pandas index
+                names the rows, unless it is the default 0, 1, 2, ... Values that name no rows are
                 for all that is left of the last request, in its order.
         """
         with plain_tensors():
-            paid = answers.payment(self._run.ledger, self._last_asked, values, ids)
+            problem, ledger = self._settings.problem, self._run.ledger
+            paid = answers.payment(
+                problem, ledger, self._last_asked, self._requests.of, values, ids
+            )
         if paid is not None:
             self._check_running()
             self._pay(paid, Failures())

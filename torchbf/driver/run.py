@@ -77,7 +77,7 @@ class Run:
         elif self.stop is None:
             if ledger.wanted is None:
                 self.search()
-        elif self._search or self.stop.status is Status.TIME_LIMIT or self._budget_has_grown:
+        elif self._budget_has_grown or self._may_have_other_limits(self.stop):
             self.search()
 
     def search(self) -> None:
@@ -158,6 +158,14 @@ class Run:
     @property
     def _always_fails(self) -> bool:
         return not self.history.any_success and self.ledger.budget.n_high >= MAX_INITIAL_FAILURES
+
+    def _may_have_other_limits(self, stop: Stop) -> bool:
+        """Whether the search ended at a limit that each call sets anew.
+
+        Any other end stands, even if today's solver would have gone on from there.
+        """
+        paused = self._search is not None and stop.status is Status.TOLERANCE
+        return paused or stop.status is Status.TIME_LIMIT
 
     def _store(self, paid: Paid) -> None:
         self._stored.append(paid)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
 # The words for a missing or infinite number in C, Fortran, R, pandas, SQL and spreadsheets.
 NO_NUMBER = re.compile(
@@ -15,6 +16,8 @@ NUMERAL = re.compile(
     re.IGNORECASE,
 )
 GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>\D)\d{3}((?P=mark)\d{3})*")
+# A number may have been through float32, or been saved with six digits.
+ROUNDING = 1e-5
 TYPESET = str.maketrans("−–\u00a0\u202f\u2009", "--   ")
 
 
@@ -54,6 +57,19 @@ class Notation:
                 "or save the table without thousands separators and with more decimals"
             )
         return readings[mark if mark in self._decimal else other]
+
+
+def is_numeral(text: str) -> bool:
+    """Whether `text` spells a number in any notation."""
+    return bool(_readings(text))
+
+
+def rounds_from(shown: float, exact: float) -> bool:
+    """Whether `shown` is `exact` to the digits that it has, as a spreadsheet would save it."""
+    if not math.isfinite(shown):
+        return False
+    last_digit = 10.0 ** int(Decimal(repr(shown)).normalize().as_tuple().exponent)
+    return abs(shown - exact) <= last_digit / 2 + ROUNDING * abs(exact)
 
 
 def _readings(text: str) -> dict[str, float]:

@@ -62,6 +62,24 @@ def check_replaceable(path: PathLike, kind: str | None = None) -> None:
         )
 
 
+def sync_folder(folder: Path) -> None:
+    """Put a folder's list of names on the disk. Until then, a power cut can undo a new file."""
+    with suppress(OSError):  # Windows, and some file systems, can neither open nor sync one.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    """Make `folder` and any that lead to it, so that they outlast a power cut."""
+    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in new:
+        sync_folder(each.parent)
+
+
 def write_atomically(path: PathLike, content: str | bytes, kind: str | None = None) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one.
 
@@ -71,7 +89,7 @@ def write_atomically(path: PathLike, content: str | bytes, kind: str | None = No
     target = as_path(path).resolve()
     draft = target.parent / f".{secrets.token_hex(8)}.tmp"
     with naming(path):
-        target.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(target.parent)
         try:
             with draft.open("wb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
@@ -80,6 +98,7 @@ def write_atomically(path: PathLike, content: str | bytes, kind: str | None = No
             with suppress(OSError):  # There may be no old file, or a disk without permissions.
                 shutil.copymode(target, draft)
             draft.replace(target)
+            sync_folder(target.parent)
         finally:
             draft.unlink(missing_ok=True)
 

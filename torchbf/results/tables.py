@@ -1,18 +1,19 @@
 """Named columns from a DataFrame, or from a CSV file however a spreadsheet saved it."""
 
-import csv
-import io
-import json
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
+import numpy as np
+
+from .delimited import Delimited, column_key
 from .numerals import Notation
 from .params import column_name
-from .storage import PathLike, as_path
+from .storage import PathLike
+from .summaries import first_summary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,10 +21,8 @@ if TYPE_CHECKING:
 Cell: TypeAlias = str | float
 T = TypeVar("T")
 
-SEPARATORS = ",;\t| "
 # Those of spreadsheets in countries where a point may separate thousands.
 FOREIGN_SEPARATORS = ";\t"
-WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 @dataclass(frozen=True)
@@ -33,25 +32,33 @@ class Sheet:
     Attributes:
         places: Where each row is, in words for a message.
         columns: Under the names that were asked for. An empty cell is `""`.
-        point_by_default: As for `Notation`.
+        notation: That of its numbers.
     """
 
     places: list[str]
     columns: dict[str, list[Cell]]
-    point_by_default: bool = True
+    notation: Notation
 
-    def filled(self, name: str) -> "Sheet":
-        """The rows that have something in that column."""
-        kept = [cell != "" for cell in self.columns[name]]
+    def only(self, kept: Sequence[bool]) -> "Sheet":
+        """Some of the rows. Their numbers are still read in the notation of all."""
         columns = {each: list(compress(cells, kept)) for each, cells in self.columns.items()}
-        return Sheet(list(compress(self.places, kept)), columns, self.point_by_default)
+        return Sheet(list(compress(self.places, kept)), columns, self.notation)
+
+    def line(self, row: int) -> "Sheet":
+        """Likewise, for one row."""
+        columns = {name: [cells[row]] for name, cells in self.columns.items()}
+        return Sheet([self.places[row]], columns, self.notation)
+
+    def is_empty(self, name: str) -> bool:
+        """Whether no row has anything in that column."""
+        return all(cell == "" for cell in self.columns[name])
 
     def numbers(self, name: str) -> list[float]:
         """A column's numbers, with NaN where a cell is empty or says that it has none."""
         return self.convert(name, self.number)
 
     def number(self, cell: Cell) -> float:
-        return self._notation.number(cell) if isinstance(cell, str) else cell
+        return self.notation.number(cell.strip()) if isinstance(cell, str) else cell
 
     def convert(self, name: str, read: Callable[[Cell], T]) -> list[T]:
         """Apply `read` to a column. Its `ValueError` continues a sentence that names the cell."""
@@ -63,90 +70,70 @@ class Sheet:
                 raise ValueError(f"{place}: {name} {cell!r} {error}") from None
         return converted
 
-    @cached_property
-    def _notation(self) -> Notation:
-        texts = {cell for cells in self.columns.values() for cell in cells if isinstance(cell, str)}
-        return Notation(texts, self.point_by_default)
-
 
 def read_csv(path: PathLike, required: Sequence[str], optional: Sequence[str] = ()) -> Sheet:
     """Read the rows below the first line that names the `required` columns."""
-    text = _read_text(path)
-    separator, start, header = _find_header(str(path), text, required)
-    positions = _positions(str(path), header, required, optional)
-    rows = {}
-    for line, cells in _rows(str(path), text, separator):
-        # A header comes again where files were joined end to end.
-        if line <= start or cells == header:
-            continue
-        if any(cells[len(header) :]):
-            raise ValueError(
-                f"{path}, line {line} has {len(cells)} cells under a header of {len(header)}; "
-                "name every column, and quote a cell that holds the separator"
-            )
-        rows[f"{path}, line {line}"] = cells + [""] * (len(header) - len(cells))
-    return _sheet(rows, positions, separator not in FOREIGN_SEPARATORS)
+    table = Delimited(path, required)
+    positions = _positions(str(path), table.header, required, optional)
+    rows = table.rows(list(positions.values()))
+    return _data_rows(rows, positions, required, table.separator not in FOREIGN_SEPARATORS)
 
 
 def read_frame(
-    frame: "DataFrame", source: str, required: Sequence[str], optional: Sequence[str] = ()
+    frame: "DataFrame",
+    source: str,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    whole: bool = False,
 ) -> Sheet:
-    """As `read_csv`, for a `frame` that messages call `source`."""
+    """As `read_csv`, for a `frame` that messages call `source`; or with all its rows if `whole`."""
     positions = _positions(source, [str(name) for name in frame.columns], required, optional)
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    # The index follows as a column, since it may label a row of totals.
     rows = {
-        f"{source}, row {i}": [cell if type(cell) is float else str(cell).strip() for cell in row]
-        for i, row in enumerate(cells)
+        f"{source}, row {i}": [cell if type(cell) is float else str(cell) for cell in (*row, label)]
+        for i, (row, label) in enumerate(zip(cells, frame.index, strict=True))
     }
-    return _sheet(rows, positions, point_by_default=True)
+    return _sheet(rows, positions, True) if whole else _data_rows(rows, positions, required, True)
 
 
 def _sheet(
     rows: Mapping[str, Sequence[Cell]], positions: dict[str, int], point_by_default: bool
 ) -> Sheet:
-    filled = {at: row for at, row in rows.items() if any(row[i] != "" for i in positions.values())}
-    columns = {name: [row[i] for row in filled.values()] for name, i in positions.items()}
-    return Sheet(list(filled), columns, point_by_default)
+    columns = {name: [row[i] for row in rows.values()] for name, i in positions.items()}
+    texts = {cell.strip() for cells in columns.values() for cell in cells if isinstance(cell, str)}
+    return Sheet(list(rows), columns, Notation(texts, point_by_default))
 
 
-def _read_text(path: PathLike) -> str:
-    content = as_path(path).read_bytes()
-    if content.startswith(WORKBOOKS):
-        raise ValueError(f"{path} is a workbook or an archive; save the table as CSV")
-    try:
-        text = content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")  # What Excel saves on Windows.
-    return text.replace("\ufeff", "").rstrip("\x1a")
+def _data_rows(
+    rows: Mapping[str, Sequence[Cell]],
+    positions: dict[str, int],
+    required: Sequence[str],
+    point_by_default: bool,
+) -> Sheet:
+    """The rows that have something in a wanted column, none of which may sum up others."""
+    filled = [any(row[i] != "" for i in positions.values()) for row in rows.values()]
+    sheet = _sheet(rows, positions, point_by_default).only(filled)
 
+    def number(cell: Cell) -> float:
+        try:
+            return sheet.number(cell)
+        except ValueError:
+            return math.nan
 
-def _rows(source: str, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's first line number and its cells, without the space around them."""
-    if separator == " ":
-        text = re.sub(r"[ \t]+", " ", text)
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            yield line, [cell.strip() for cell in cells]
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{source}, line {line} is not CSV ({error}); check its quotes") from None
-
-
-def _find_header(source: str, text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
-    """The separator, line number and cells of the line that names most of `required`."""
-    wanted, most = set(map(column_key, required)), 0
-    best: tuple[str, int, list[str]] = (",", 0, [])
-    for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        for separator in SEPARATORS:
-            _, cells = next(_rows(source, line, separator))
-            if (named := len(wanted & set(map(column_key, cells)))) > most:
-                best, most = (separator, number, cells), named
-        if most == len(wanted):
-            break
-    return best
+    labels = [
+        [str(cell).strip() for cell in column]
+        for i, column in enumerate(zip(*compress(rows.values(), filled), strict=True))
+        if i not in positions.values()
+    ]
+    numbers = np.array([sheet.convert(name, number) for name in required]).T
+    after_gap = list(compress([False, *(not each for each in filled)], filled))
+    if (row := first_summary(labels, numbers, after_gap)) is not None:
+        raise ValueError(
+            f"{sheet.places[row]} looks like a total or an average, and not like a replication; "
+            "remove such rows, or else the label or the empty row that sets this one apart"
+        )
+    return sheet
 
 
 def _positions(
@@ -158,17 +145,16 @@ def _positions(
     is read twice.
     """
     positions: dict[str, int] = {}
+    wanted, columns = {*required, *optional}, defaultdict(list)
+    for i, each in enumerate(header):
+        columns[column_key(each)].append(i)
+    names, taken = set(header), set()
     for name in (*required, *optional):
-        rivals = {*required, *optional} - {name}
         # The table may have a column of its own with a variable's name, and the variable beside it.
-        beside = column_name(name, header)
-        spelling = beside if name in required and beside in {*header} - rivals else name
-        alike = [
-            i
-            for i, each in enumerate(header)
-            if column_key(each) == column_key(spelling) and i not in positions.values()
-        ]
-        found = [i for i in alike if header[i] not in rivals]
+        beside = column_name(name, names)
+        spelling = beside if name in required and beside in names and beside not in wanted else name
+        alike = [i for i in columns[column_key(spelling)] if i not in taken]
+        found = [i for i in alike if header[i] == name or header[i] not in wanted]
         if not found and name in required:
             found = [i for i in alike if header[i] not in required]
         if len(found) > 1:
@@ -176,6 +162,7 @@ def _positions(
             raise ValueError(f"{source} has columns {spellings}; keep only one for {name}")
         if found:
             positions[name] = found[0]
+            taken.add(found[0])
     if missing := [name for name in required if name not in positions]:
         others = f", only {', '.join(filter(None, header))}" if any(header) else ""
         raise ValueError(
@@ -183,8 +170,3 @@ def _positions(
             f"give it a header that names {', '.join(required)}"
         )
     return positions
-
-
-def column_key(name: str) -> str:
-    """Equal for names that differ only in case and punctuation."""
-    return re.sub(r"[\W_]", "", name).casefold()
