@@ -231,3 +231,29 @@ def test_without_optuna_torchbf_imports_and_the_sampler_says_what_to_install():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "imported" in done.stdout
     assert "pip install optuna" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "awkward",
+    [
+        lambda trial: len(trial.suggest_categorical("p", [f"m{i}" for i in range(300)])),
+        lambda trial: trial.suggest_int("p", 0, 2**63 - 1) / 2**63,
+        lambda trial: trial.suggest_int("p", 1, 2**62, log=True) / 2**62,
+        lambda trial: trial.suggest_float("p", 0, 2.0**20, step=2.0**-40) / 2**20,
+        lambda trial: trial.suggest_float("p", 1e-300, 1e300, log=True) > 1,
+        lambda trial: sum(trial.suggest_categorical(n, range(130)) == "" for n in "pq"),
+    ],
+)
+def test_a_parameter_that_cannot_be_searched_leaves_the_others_searched(awkward):
+    study = new_study()
+    study.optimize(lambda trial: bowl(trial) + 1e-9 * awkward(trial), n_trials=40)
+    assert study.best_value < 0.05
+    assert (best := recommended(study)).keys() == study.best_params.keys()
+    assert [best["x"], best["y"]] == pytest.approx([1, -2], abs=0.25)
+
+
+@pytest.mark.parametrize("direction", ["minimize", "maximize"])
+def test_a_random_draw_is_never_recommended(direction):
+    study = new_study(direction=direction)
+    study.optimize(lambda t: bowl(t) + t.suggest_int("seed", 0, 2**63 - 1) / 2**60, n_trials=20)
+    assert recommended(study) == study.best_params

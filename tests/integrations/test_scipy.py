@@ -101,11 +101,9 @@ def test_maxiter_and_tol_end_the_run_early():
 
 
 @pytest.mark.filterwarnings("error")
-def test_derivatives_are_ignored_and_unknown_options_are_warned_of():
+def test_second_derivatives_are_ignored_and_unknown_options_are_warned_of():
     plain = minimize(Bowl(), options={"maxiter": 1})
-    with_jac = minimize(
-        lambda x: (Bowl()(x), None), jac=True, hess=pytest.fail, options={"maxiter": 1}
-    )
+    with_jac = minimize(Bowl(), hess=pytest.fail, options={"maxiter": 1})
     assert with_jac.x.tolist() == plain.x.tolist()
     with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: xatol") as caught:
         minimize(Bowl(), options={"maxiter": 1, "xatol": 1e-3})
@@ -196,3 +194,35 @@ def test_a_constraint_that_cannot_be_met_is_no_success():
     constraint = {"type": "ineq", "fun": lambda x: -1 - x @ x}
     found = minimize(Bowl(), constraints=constraint)
     assert (found.success, found.status) == (False, 2)
+
+
+@pytest.mark.parametrize("through_scipy", [True, False])
+def test_each_replication_is_a_call_of_a_function_that_returns_its_gradient(through_scipy):
+    bowl = Bowl(noise=1)
+
+    def with_gradient(x):
+        return bowl(x), 2 * (x - [1, 2])
+
+    if through_scipy:
+        found = minimize(with_gradient, jac=True, options={"maxfev": 200})
+    else:
+        found = scipy_method(with_gradient, [0, 0], jac=True, maxfev=200, seed=0)
+    at_answer = sum((x == found.x).all() for x in bowl.points)
+    assert found.stderr == pytest.approx(at_answer**-0.5, rel=0.5)
+    assert found.fun == pytest.approx(np.sum((found.x - [1, 2]) ** 2), abs=3 * found.stderr)
+    assert len(bowl.points) == found.nfev
+
+
+@pytest.mark.parametrize("failure", [math.nan, None, [math.inf]])
+def test_one_missing_value_fails_a_constraint_of_any_size(failure):
+    def limits(x):
+        return [x[0] + 5, 5 - x[1]] if x[0] < 0.6 else failure
+
+    found = minimize(Bowl(), constraints={"type": "ineq", "fun": limits})
+    assert found.result.n_failed > 0
+    assert found.x[0] < 0.6
+
+
+def test_a_constraint_that_changes_its_size_is_named():
+    with pytest.raises(ValueError, match="2 values at x0 and 1 at"):
+        minimize(Bowl(), constraints={"type": "ineq", "fun": lambda x: 1 if x.any() else [1, 1]})

@@ -19,7 +19,7 @@ except ImportError:
     checks.optional("optuna", "OptunaSampler", extra="optuna")  # Says what to install.
     raise
 
-from .optuna_search import StudySearch, successes
+from .optuna_search import StudySearch, best_trial, successes
 from .optuna_space import Distributions, search_space
 
 
@@ -60,13 +60,19 @@ class OptunaSampler(BaseSampler):
 
         With noise, `study.best_params` are only those of the luckiest trial. The point may be one
         that no trial has run, and has a value for each conditional parameter, used there or not.
+        If the sampler has not searched all parameters, it is that of the best trial.
         """
         with self._lock:
             finished = self._finished(study)
             if not (good := successes(finished)):
                 raise ValueError("no trial has completed with a finite value; run some first")
-            if not (distributions := search_space(good)):
-                return dict(study.best_params)
+            distributions, best = search_space(good), best_trial(good, _maximizes(study))
+            unsearched = (
+                name not in distributions and not each.single()
+                for name, each in good[-1].distributions.items()
+            )
+            if not distributions or any(unsearched):
+                return dict(best.params)
             self._catch_up(distributions, finished)
             searches = self._searches or [self._begin(study, distributions, finished, self._seed)]
             return good[-1].params | searches[0].recommendation()
@@ -119,9 +125,12 @@ class OptunaSampler(BaseSampler):
     def _begin(
         self, study: Study, distributions: Distributions, finished: list[FrozenTrial], seed: int
     ) -> StudySearch:
-        maximize = study.direction is StudyDirection.MAXIMIZE
-        return StudySearch(distributions, finished, maximize, seed)
+        return StudySearch(distributions, finished, _maximizes(study), seed)
 
     def _seed_for(self, trial: FrozenTrial, *more: int) -> int:
         """By the trial's number, so that workers and reopened studies never repeat a draw."""
         return int(np.random.SeedSequence([self._seed, trial.number, *more]).generate_state(1)[0])
+
+
+def _maximizes(study: Study) -> bool:
+    return study.direction is StudyDirection.MAXIMIZE

@@ -26,19 +26,30 @@ def successes(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
     return [t for t in trials if t.state is TrialState.COMPLETE and math.isfinite(t.values[0])]
 
 
+def best_trial(trials: Sequence[FrozenTrial], maximize: bool) -> FrozenTrial:
+    """The one with the best value among those successes that break their constraints least."""
+    return min(
+        trials,
+        key=lambda trial: (
+            sum(max(value, 0) for value in trial.constraints.values()),
+            -trial.values[0] if maximize else trial.values[0],
+        ),
+    )
+
+
 class StudySearch:
     """Starts from the `finished` trials, of which one at least must be a success."""
 
     def __init__(
         self, distributions: Distributions, finished: list[FrozenTrial], maximize: bool, seed: int
     ) -> None:
-        self._space, self._sign = StudySpace(distributions), -1 if maximize else 1
+        self._space, self._maximize = StudySpace(distributions), maximize
         self._constraints, self._first = _constraint_names(finished), finished[0]
         self._seen = {trial.number for trial in finished}
         # By the trial's number: a row's id and point.
         self._assigned: dict[int, tuple[int, dict[str, Any]]] = {}
         usable = list(filter(self._usable, finished))
-        best = self._best(successes(usable) or successes(finished))
+        best = best_trial(successes(usable) or successes(finished), maximize)
         problem = self._space.problem(best.params, maximize, len(self._constraints))
         data = None
         if successes(usable):
@@ -67,7 +78,7 @@ class StudySearch:
         self._collect(finished)
         unseen = {trial.number for trial in finished} - self._seen
         good = successes(list(filter(self._usable, finished)))
-        missed_best = bool(good) and self._best(good).number in unseen
+        missed_best = bool(good) and best_trial(good, self._maximize).number in unseen
         return not (
             self._optimizer.done or missed_best or len(unseen) > MOST_UNSEEN * len(finished)
         )
@@ -111,12 +122,6 @@ class StudySearch:
                     *(trial.constraints.get(k, math.nan) for k in self._constraints),
                 )
         return outputs
-
-    def _best(self, trials: list[FrozenTrial]) -> FrozenTrial:
-        """The one with the best value among those that break the constraints least."""
-        outputs = self._outputs(trials)
-        violations = outputs[:, 1:].clip(min=0).sum(axis=1)
-        return trials[int(np.lexsort([self._sign * outputs[:, 0], violations])[0])]
 
 
 def _constraint_names(finished: list[FrozenTrial]) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from optuna.distributions import (
@@ -16,6 +17,7 @@ from optuna.trial import FrozenTrial, TrialState
 from ..definition.parameters import Choice
 from ..definition.problem import Problem
 from ..definition.space import Space
+from ..solvers.plus.method import MAX_VARIABLES
 
 Distributions: TypeAlias = dict[str, BaseDistribution]
 
@@ -35,11 +37,37 @@ def search_space(complete: Sequence[FrozenTrial]) -> Distributions:
     for trial in complete[-RECENT:]:
         for name, distribution in trial.distributions.items():
             uses[name].append(distribution)
-    return {
+    steady = {
         name: used[-1]
         for name, used in sorted(uses.items())
-        if all(each == used[-1] for each in used[-AGREEING:]) and not used[-1].single()
+        if all(each == used[-1] for each in used[-AGREEING:]) and _can_search(used[-1])
     }
+    # The widest go first, since one of them takes the room of many.
+    narrowest = sorted(steady, key=lambda name: _variables(steady[name]))
+    totals = accumulate(_variables(steady[name]) for name in narrowest)
+    kept = {name for name, total in zip(narrowest, totals, strict=True) if total <= MAX_VARIABLES}
+    return {name: each for name, each in steady.items() if name in kept}
+
+
+def _can_search(distribution: BaseDistribution) -> bool:
+    """Whether it has several values, and float64 can tell them all apart."""
+    if distribution.single():
+        return False
+    if not isinstance(distribution, FloatDistribution | IntDistribution):
+        return True
+    low, high, step = distribution.low, distribution.high, distribution.step
+    if step is None:
+        return math.isfinite(high / low if distribution.log else high - low)
+    # Optuna holds whole numbers as floats too.
+    return max(abs(low), abs(high), high - low) / step < 2**52
+
+
+def _variables(distribution: BaseDistribution) -> int:
+    """How many the method sees for it."""
+    categories = isinstance(distribution, CategoricalDistribution) and _Categories(distribution)
+    if not categories or categories.range.ordered or categories.width < 2:
+        return 1
+    return categories.width + 1
 
 
 class StudySpace:

@@ -67,6 +67,7 @@ def scipy_method(
         `Result` as `result`. Spending `maxfev` is the usual end of a noisy run, and a success.
     """
     _warn_of_unknown(others)
+    fun = _values_of(fun, others.get("jac"))
     start = checks.vector("x0", x0).numpy()
     lower, upper = read_bounds(bounds, len(start))
     start = start.clip(lower, upper)
@@ -140,6 +141,14 @@ def _warn_of_unknown(options: dict[str, Any]) -> None:
         known = "maxfev, maxiter, tol, seed, scale and disp"
         message = f"Unknown solver options: {unknown}. torchbf takes {known}."
         warnings.warn(message, OptimizeWarning, stacklevel=4)
+
+
+def _values_of(fun: Callable[..., Any], jac: Any) -> Callable[..., Any]:
+    """`fun` as a function that simulates anew at each call, and returns the value alone."""
+    # For `jac=True`, SciPy wraps `fun` in a cache, which would pass one draw off as many.
+    if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+        fun, jac = fun.fun, True
+    return (lambda x, *args: fun(x, *args)[0]) if jac is True else fun
 
 
 def _replicate(

@@ -12,6 +12,8 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
+from ..simulation.outputs import as_row
+
 Array: TypeAlias = npt.NDArray[np.float64]
 
 
@@ -29,7 +31,14 @@ class Limits:
 
     def excess(self, x: Array) -> Array:
         """How far each finite limit is overstepped at `x`."""
-        values = np.ravel(self.function(x.copy()))
+        values = as_row(self.function(x.copy())).numpy()
+        if len(values) == 1 and not np.isfinite(values[0]):  # One NaN stands for a whole failure.
+            values = np.full_like(self.lower, math.nan)
+        if len(values) != len(self.lower):
+            raise ValueError(
+                f"a constraint gave {len(self.lower)} values at x0 and {len(values)} at {x}; "
+                "return as many each time, and start where the constraints work"
+            )
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         return np.concatenate(
             [self.lower[below] - values[below], values[above] - self.upper[above]]
@@ -85,7 +94,7 @@ def read_constraints(constraints: Any, x0: Array) -> tuple[Inequalities, Inequal
     known: list[Limits] = []
     for constraint in () if constraints is None else constraints:
         function, *terms = _as_range(constraint)
-        size = np.size(function(x0.copy()))
+        size = max(len(as_row(function(x0.copy()))), *map(np.size, terms))
         lower, upper, kept = (np.broadcast_to(each, size) for each in terms)
         if (lower >= upper).any():
             raise ValueError(
