@@ -80,6 +80,7 @@ class _Search:
             return
         noise = (float(pilot.std()) if pilot.min() < pilot.max() else 0.0) or 1.0
         optimizer: Any = None
+        lowest = math.inf
 
         def optimize(objective: Callable[[Any], float]) -> Any:
             nonlocal optimizer
@@ -96,6 +97,10 @@ class _Search:
                         self._offer(incumbent, noise * (optimizer.fval + Z_SCORE * optimizer.fsd))
                     # PyBADS cannot know of the evaluations that were repeated.
                     value = yield from self._finite_value(torch.tensor(x).flatten())
+                    if value < lowest and not hasattr(optimizer, "search_es_hedge"):
+                        # The incumbent that PyBADS would take if its first design ended here.
+                        lowest = value
+                        self._offer(x, value + Z_SCORE * noise)
                     optimizer.options["max_fun_evals"] = min(
                         optimizer.options["max_fun_evals"],
                         optimizer.function_logger.func_count + 1 + self.evaluations_left,

@@ -1,5 +1,6 @@
 """The loop that the bi-fidelity Bayesian methods share: observe, fit, recommend, choose."""
 
+import itertools
 import math
 from abc import abstractmethod
 from collections import Counter
@@ -40,7 +41,7 @@ class BayesianSolver(Solver):
             variances `[n, 1]`. Inputs lie in the unit cube, with the fidelity last: 0 for low
             and 1 for high. Means are standardised, and higher is better.
         infer_noise: Fit one noise level with the other hyperparameters, in place of the sample
-            variances. `model` then gets None for the variances.
+            variances. `model` then gets None for them, and a point may have one replication.
         high_replications: At each high-fidelity point.
         low_replications: At each low-fidelity point.
         restarts: Of the acquisition function's optimiser.
@@ -58,8 +59,13 @@ class BayesianSolver(Solver):
     raw_samples: int = 256
 
     def __post_init__(self) -> None:
-        check_count("high_replications", self.high_replications, MAX_REPLICATIONS, minimum=2)
-        check_count("low_replications", self.low_replications, MAX_REPLICATIONS, minimum=2)
+        for name in ("high_replications", "low_replications"):
+            count = check_count(name, getattr(self, name), MAX_REPLICATIONS)
+            if count < 2 and not self.infer_noise:
+                raise ValueError(
+                    f"{name} must be at least 2 for a sample variance; to take single "
+                    "replications, give infer_noise=True"
+                )
         gp.check_search(self.restarts, self.raw_samples)
 
     @abstractmethod
@@ -100,6 +106,7 @@ class _Surrogate:
         self._offset, self._scale = 0.0, 1.0
         self._hyperparameters = gp.Hyperparameters()
         self._visits: Counter[tuple[str, tuple[float, ...]]] = Counter()
+        self._fresh = itertools.count()
 
     def observe(self, choice: Choice) -> Asking[None]:
         task, solver = self._task, self._solver
@@ -158,9 +165,12 @@ class _Surrogate:
     def _unused(self, points: Tensor, *fidelities: str) -> list[int]:
         """Claim replications that none of `fidelities` has had: the first one at each point.
 
-        A first visit starts from 0, so that points share their random inputs under `crn`.
+        A first visit starts from 0, so that points share their random inputs under `crn`. Single
+        replications are all fresh, or the model would see one sample path and no noise.
         """
         stride = max(self._solver.high_replications, self._solver.low_replications)
+        if min(self._solver.high_replications, self._solver.low_replications) == 1:
+            return [stride * next(self._fresh) for _ in points]
         starts = []
         for point in points.round(decimals=SAME_POINT_DECIMALS).tolist():
             keys = [(fidelity, tuple(point)) for fidelity in fidelities]

@@ -3,11 +3,13 @@
 import logging
 import random
 
+import helpers
 import numpy as np
 import optuna
 import pybads
 import pytest
 import torch
+from helpers import Spy
 
 import torchbf
 from torchbf.baselines import Optuna
@@ -141,3 +143,25 @@ def test_a_batch_fills_the_calls(method, budget):
     problem, calls = watched()
     run(problem, budget, method, batch=16)
     assert {len(x) for x, _, _ in calls[:2]} == {16}
+
+
+def test_bads_recommends_the_best_point_of_its_first_design_so_far():
+    problem, calls = watched(noise=0.0)
+    result = torchbf.minimize(problem, 14, method="bads", seed=0, validation=0)
+    values = [float(y) for *_, ys in calls for y in ys]
+    assert result.history[1].cost < 14  # The design has 20 points or more.
+    for record in result.history[1:]:
+        assert float(bowl(record.x)) == pytest.approx(min(values[: round(record.cost)]))
+
+
+@pytest.mark.parametrize("kind", [torchbf.baselines.BFBO, torchbf.baselines.MFKG])
+def test_bifidelity_bayesian_methods_take_single_replications_on_fresh_inputs(kind):
+    single = {"high_replications": 1, "low_replications": 1, "restarts": 1, "raw_samples": 4}
+    with pytest.raises(ValueError, match="infer_noise=True"):
+        kind(**single)
+    spy = Spy(helpers.bowl(low_cost=0.5))
+    method = kind(**single, infer_noise=True, **({"fantasies": 2} if kind.name != "bfbo" else {}))
+    result = torchbf.minimize(spy.problem, 7, method=method, seed=0, validation=0)
+    inputs = torch.cat([xi[:, 0] for name, _, xi, _ in spy.calls if name == "high"])
+    assert len(inputs.unique()) == result.n_high > 1
+    assert result.history[-1].stderr > 0
