@@ -27,8 +27,8 @@ def from_botorch(
 ) -> Benchmark:
     """A function from `botorch.test_functions.multi_fidelity`, started in the middle of its box.
 
-    Its `noise_std` and `negate` are honoured. As in BoTorch, the noise is independent between
-    points and between fidelities. The budget is 100 (d + 2).
+    Its `noise_std`, `negate`, dtype and device are honoured. As in BoTorch, the noise is
+    independent between points and between fidelities. The budget is 100 (d + 2).
 
     Args:
         function: An instance, such as `AugmentedBranin(noise_std=1.0)`.
@@ -48,26 +48,29 @@ def from_botorch(
     finest = checks.vector("high", high)
     if len(roughest := checks.vector("low", low)) != len(finest):
         raise ValueError("high and low must each have one value for each fidelity column")
-    lower, upper = function.bounds[:, : -len(finest)].double()
+    bounds = function.bounds
+    lower, upper = bounds[:, : -len(finest)].cpu().double()
     sign, noise = -1 if function.negate else 1, function.noise_std or 0.0
 
     def mean(x: Tensor, fidelity: Tensor = finest) -> Tensor:
         columns = torch.cat([x, fidelity.to(x).expand(len(x), -1)], dim=1)
-        values: Tensor = sign * function.evaluate_true(columns)
-        return values
+        values: Tensor = sign * function.evaluate_true(columns.to(bounds).clamp(*bounds))
+        return values.to(x)
 
     def sample(n: int, generator: torch.Generator) -> Tensor:
-        return torch.randn(n, 2, generator=generator, dtype=torch.float64, device=generator.device)
+        return torch.randn(n, 2, generator=generator, dtype=bounds.dtype, device=generator.device)
 
     return Benchmark(
-        lambda x, xi: mean(x) + noise * xi[:, 0],
-        lambda x, xi: mean(x, roughest) + noise * xi[:, 1],
+        lambda x, xi: mean(x) + noise * xi[:, 0].to(x),
+        lambda x, xi: mean(x, roughest) + noise * xi[:, 1].to(x),
         low_cost=low_cost,
         sample=sample,
         x0=(lower + upper) / 2,
         lower=lower,
         upper=upper,
         crn=False,
+        device=bounds.device,
+        dtype=bounds.dtype,
         maximize=not function.is_minimization_problem,
         budget=100 * (len(lower) + 2),
         true_mean=mean,

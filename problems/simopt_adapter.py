@@ -29,6 +29,8 @@ LEFT_OUT = {
 WHOLE = {"IRONORE-1": [1]}
 # SimOpt's solvers and their judging use streams of low numbers.
 STREAM = 10_000
+# An open bound moves inwards by this much.
+INSIDE = 1e-9
 
 # SimOpt only tells whether a point is allowed. These say by how much, which a solver can follow.
 KNOWN: dict[str, Callable[[Any, Tensor], Tensor]] = {
@@ -64,14 +66,14 @@ def from_simopt(source: Any, *, low_cost: float = 0.2) -> Benchmark:
         source = kind()
     _check(source)
     short = _shortened(source, checks.between("low_cost", low_cost, 0, 1))
-    best = source.optimal_solution
+    best, (lower, upper) = source.optimal_solution, _closed_box(source)
     return Benchmark(
         rowwise(_Replication(source)),
         None if short is None else rowwise(short),
         low_cost=None if short is None else low_cost,
-        x0=source.factors["initial_solution"],
-        lower=source.lower_bounds,
-        upper=source.upper_bounds,
+        x0=np.clip(source.factors["initial_solution"], lower, upper),
+        lower=lower,
+        upper=upper,
         integer=_whole(source),
         constraints=source.n_stochastic_constraints,
         known_constraints=_known_constraints(source),
@@ -129,6 +131,19 @@ def _vector(problem: Any, x: list[float]) -> tuple[float, ...]:
     """A point as SimOpt takes it. Its models count with whole numbers, so those must be ints."""
     whole = _whole(problem)
     return tuple(round(value) if i in whole else value for i, value in enumerate(x))
+
+
+def _closed_box(problem: Any) -> tuple[npt.NDArray[np.float64], npt.NDArray[np.float64]]:
+    """The bounds, with each that the problem leaves open, as in x > 0, moved just inside."""
+    bounds = np.array([problem.lower_bounds, problem.upper_bounds], dtype=np.float64)
+    if problem.constraint_type.name != "DETERMINISTIC":
+        inner = bounds + np.array([[INSIDE], [-INSIDE]])
+        start = np.clip(problem.factors["initial_solution"], *inner)
+        for side, i in np.argwhere(np.isfinite(bounds)):
+            on_bound = np.where(np.arange(len(start)) == i, bounds[side], start)
+            if not problem.check_deterministic_constraints(_vector(problem, on_bound.tolist())):
+                bounds[side, i] = inner[side, i]
+    return bounds[0], bounds[1]
 
 
 def _known_constraints(problem: Any) -> Callable[[Tensor], Tensor] | None:

@@ -174,3 +174,15 @@ def test_a_botorch_function_keeps_its_fidelities_noise_and_sign():
     assert problem.low(x, tensor([[1, 0]])) == exact[1]
     with pytest.raises(ValueError, match="an instance of"):
         problems.from_botorch(multi_fidelity.AugmentedBranin)
+
+
+@needs_simopt
+def test_simopt_allows_the_start_and_every_finite_bound_of_a_plain_box():
+    from simopt.directory import problem_directory
+
+    for name in torchbf.problems.simopt_names():
+        problem, theirs = torchbf.problems.from_simopt(name), problem_directory[name]()
+        if problem.known_constraints is None:
+            for bound in (problem.x0, problem.lower, problem.upper):
+                point = tuple(bound.where(bound.isfinite(), problem.x0).tolist())
+                assert theirs.check_deterministic_constraints(point), name

@@ -12,6 +12,7 @@ from helpers import bowl, high, low, path_of
 
 import torchbf
 from torchbf.simulation.cluster import _joined, simulate_on
+from torchbf.simulation.generators import this_process
 
 # One Ray serves them all.
 pytestmark = pytest.mark.xdist_group("ray")
@@ -184,10 +185,31 @@ def test_a_shard_is_moved_to_its_workers_device():
     def devices(x, xi):
         return {x.device.type, xi["a"].device.type}
 
-    assert simulate_on("meta", devices, (torch.zeros(2, 1), {"a": torch.zeros(2)})) == {"meta"}
+    rows = torch.zeros(2, 1), {"a": torch.zeros(2)}
+    assert simulate_on("meta", devices, rows, this_process(), [0]) == {"meta"}
 
 
 def test_without_ray_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     with pytest.raises(ImportError, match="pip install ray"):
         torchbf.Cluster()
+
+
+@pytest.mark.parametrize("kind", ["numpy", "torch", "seeded in each task"])
+def test_shards_do_not_repeat_the_noise_of_the_simulators_own_generator(cluster, kind):
+    numpys, torchs = np.random.default_rng(0), torch.Generator().manual_seed(0)
+    draw = {
+        "numpy": lambda x, xi: numpys.normal(size=len(x)),
+        "torch": lambda x, xi: torch.randn(len(x), generator=torchs, dtype=torch.float64),
+        "seeded in each task": lambda x, xi: torch.randn(len(x), generator=torchs.manual_seed(1)),
+    }[kind]
+    sharded = cluster.shard(draw)
+    values = np.concatenate([sharded(torch.zeros(6, 1), torch.zeros(6)) for _ in range(2)])
+    assert len(set(values.tolist())) == (3 if kind == "seeded in each task" else 12)
+
+
+def test_compared_runs_do_not_repeat_that_noise_either(cluster):
+    rng = np.random.default_rng(0)
+    problem = torchbf.Problem(lambda x, xi: rng.normal(size=len(x)), x0=[0.0], crn=False)
+    runs = torchbf.compare(problem, "astro-df", runs=2, budget=30, executor=cluster).runs
+    assert len({run.result.history[0].fun for run in runs}) == 2

@@ -127,3 +127,64 @@ def test_ask_ignores_the_callers_default_device_and_inference_mode():
         request = optimizer.ask()
     assert request.xi.equal(expected.xi)
     assert not request.x.is_inference()
+
+
+def test_seeds_are_drawn_on_the_cpu_for_any_device():
+    # The meta device has no generator, so it could draw none.
+    assert torchbf.Optimizer(torchbf.Problem(x0=[0.0], device="meta"), 50).ask().xi.is_meta
+
+
+def test_known_constraints_stay_on_the_cpu_unless_they_need_the_device():
+    seen = []
+
+    def limit(x):
+        seen.append(x.device.type)
+        return x.sum(dim=1) - 1
+
+    def on_device(x):
+        seen.append(x.device.type)
+        if not x.is_meta:
+            raise RuntimeError("Expected all tensors to be on the same device")
+        return [-1.0] * len(x)
+
+    torchbf.Optimizer(torchbf.Problem(x0=[0.0], known_constraints=limit, device="meta"), 50).ask()
+    assert set(seen) == {"cpu"}
+    seen.clear()
+    problem = torchbf.Problem(x0=[0.0], known_constraints=on_device, device="meta")
+    torchbf.Optimizer(problem, 50).ask()
+    assert (seen[0], set(seen[1:])) == ("cpu", {"meta"})
+
+
+def test_true_means_get_the_points_that_the_simulator_gets():
+    seen = set()
+
+    def exact(x):
+        seen.add(x.dtype)
+        return x[:, 0] ** 2 - 9
+
+    problem = torchbf.Benchmark(
+        lambda x, xi: (exact(x), exact(x)),
+        x0=[1.0],
+        budget=10,
+        constraints=1,
+        dtype=torch.float32,
+        true_mean=exact,
+        true_constraints=exact,
+    )
+    assert torchbf.compare(problem, "astro-bfdf-plus", runs=1).yardsticks["problem 1"].start == -8
+    assert seen == {torch.float32}
+
+
+@pytest.mark.parametrize("where", ["function", "problem"])
+def test_a_botorch_function_runs_in_float32(where):
+    from botorch.test_functions.multi_fidelity import AugmentedHartmann
+
+    function = AugmentedHartmann(noise_std=0.1)
+    exact = float(function.evaluate_true(torch.tensor([[0.5] * 6 + [1.0]], dtype=torch.float64)))
+    if where == "function":
+        problem = torchbf.problems.from_botorch(function.float())
+    else:
+        problem = torchbf.problems.from_botorch(function).replace(dtype=torch.float32)
+    spy = Spy(problem)
+    assert torchbf.evaluate(spy.problem, problem.x0, 400, 0).mean == pytest.approx(exact, abs=0.02)
+    assert {each.dtype for _, x, _, y in spy.calls for each in (x, y)} == {torch.float32}

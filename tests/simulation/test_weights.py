@@ -1,10 +1,12 @@
 import copy
 import math
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from torch import nn
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import parameters_to_vector, prune, vector_to_parameters
 
 import torchbf
 from torchbf import Weights
@@ -181,3 +183,61 @@ def test_a_module_that_vmap_cannot_run_works_row_by_row():
     with pytest.raises(RuntimeError, match="for each row"):
         weights(x, inputs)
     assert weights(x[0], inputs[0]).item() == 2
+
+
+class Remembering(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.calls = nn.Linear(1, 1), 0
+        self.register_buffer("total", torch.zeros(1))
+        self.register_buffer("state", torch.zeros(1))
+
+    def forward(self, inputs):
+        self.calls += 1
+        self.total += 1
+        self.state = self.last = self.state + self.layer(inputs)
+        time.sleep(0.002)
+        return self.state * self.total * self.calls
+
+
+def test_no_state_is_kept_between_calls_from_any_threads():
+    weights = Weights(module := Remembering())
+    before, x = copy.deepcopy(module.state_dict()), torch.arange(32.0).view(16, 2)
+    with ThreadPoolExecutor(4) as pool:
+        outputs = list(pool.map(lambda row: weights(row, torch.ones(1)), x))
+    assert torch.cat(outputs).equal(x.sum(dim=1))
+    assert weights(x, torch.ones(16, 1))[:, 0].equal(x.sum(dim=1))
+    torch.testing.assert_close(module.state_dict(), before)
+    assert (module.calls, module.training, hasattr(module, "last")) == (0, True, False)
+
+
+@pytest.mark.parametrize(
+    "alter",
+    [
+        lambda layer: prune.l1_unstructured(layer, "weight", 0.3),
+        nn.utils.spectral_norm,
+        nn.utils.parametrizations.weight_norm,
+    ],
+)
+def test_a_derived_weight_follows_x_and_is_put_back(alter):
+    weights = Weights(layer := alter(nn.Linear(3, 2)).eval())
+    before, x, inputs = layer.weight.clone(), torch.randn(4, len(weights.x0)), torch.randn(4, 3)
+    outputs = weights(x, inputs)
+    assert layer.weight.equal(before)
+    weights.load(x[1])
+    torch.testing.assert_close(layer(inputs[1]), outputs[1])
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize(
+    ("view", "width", "dim"), [(lambda w: w.t(), 3, 6), (lambda w: w.t()[1:], 2, 6)]
+)
+def test_weights_that_share_memory_are_one_variable(view, width, dim, frozen):
+    module = nn.Sequential(nn.Linear(3, 2, bias=False), nn.Linear(2, width, bias=False))
+    module[1].weight = nn.Parameter(view(module[0].weight), requires_grad=not frozen)
+    weights, x, inputs = Weights(module), torch.randn(4, dim), torch.randn(4, 3)
+    assert weights.x0.equal(module[0].weight.flatten().double())
+    expected = view(x[2].view(2, 3)) @ x[2].view(2, 3) @ inputs[2]
+    torch.testing.assert_close(weights(x, inputs)[2], expected)
+    weights.load(x[2])
+    torch.testing.assert_close(module(inputs[2]), expected)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.problem import Benchmark, Problem, known_values
+from ..definition.problem import Benchmark, Problem, known_values, round_into_box
 from ..driver.optimizer import Optimizer
 from ..results import storage
 from ..results.failures import Failures
@@ -126,7 +126,8 @@ class Protocol:
             means = torch.empty(len(points), 1 + problem.constraints, dtype=torch.float64)
         for exact, columns in ((mean, slice(1)), (constraints, slice(1, None))):
             if exact is not None:
-                means[:, columns] = as_values(exact(points.clone())).reshape_as(means[:, columns])
+                x = round_into_box(problem, points).to(problem.device, copy=True)
+                means[:, columns] = as_values(exact(x)).reshape_as(means[:, columns])
         return means
 
     def _sample_means(

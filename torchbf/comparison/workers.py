@@ -7,7 +7,9 @@ from concurrent.futures import Executor, Future, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing
 
+from ..driver.identity import digest
 from ..simulation.cluster import lost_by_ray
+from ..simulation.generators import reseed_copies, this_process
 from ..simulation.processes import WorkerDied, Workers, submitting
 from .lockstep import run_together
 from .runs import CRASHED, TIMED_OUT, Job, Run
@@ -23,14 +25,16 @@ def in_processes(groups: Groups, workers: int, time_limit: float | None) -> Iter
     """Yield the runs as their groups finish."""
     timeout = None if time_limit is None else time_limit + GRACE_SECONDS
     with closing(Workers(workers)) as pool:
-        yield from _collect(groups, lambda g: pool.calling(run_together, zip(g), timeout), timeout)
+        yield from _collect(
+            groups, lambda g: pool.calling(_run_copies, _tasks(g), timeout), timeout
+        )
 
 
 def on_executor(groups: Groups, executor: Executor, time_limit: float | None) -> Iterator[Run]:
     """Likewise. If a process pool breaks, torchbf's own processes make the runs that are left."""
     finished = set()
     try:
-        for run in _collect(groups, lambda g: submitting(executor, run_together, zip(g)), None):
+        for run in _collect(groups, lambda g: submitting(executor, _run_copies, _tasks(g)), None):
             finished.add((run.problem, run.method, run.seed))
             yield run
     except BrokenProcessPool:
@@ -43,6 +47,19 @@ def on_executor(groups: Groups, executor: Executor, time_limit: float | None) ->
         )
         left = [jobs for group in groups if (jobs := [j for j in group if j.key not in finished])]
         yield from in_processes(left, getattr(executor, "_max_workers", 1), time_limit)
+
+
+def _tasks(groups: Groups) -> list[tuple[Sequence[Job], tuple[str, int]]]:
+    return [(group, this_process()) for group in groups]
+
+
+def _run_copies(jobs: Sequence[Job], origin: tuple[str, int]) -> list[Run]:
+    problem = jobs[0].problem
+    simulators = [problem.high, problem.low, problem.both]
+    reseed_copies(
+        [each for each in simulators if each], origin, [int(digest(*(job.key for job in jobs)), 16)]
+    )
+    return run_together(jobs)
 
 
 def _collect(groups: Groups, submit: Submit, timeout: float | None) -> Iterator[Run]:

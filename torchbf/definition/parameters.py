@@ -1,6 +1,7 @@
 """The kinds of parameter in a `Space`, and how each is held as one number of `x`."""
 
 import math
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -86,12 +87,11 @@ class Choice:
         if self.ordered and any(map(math.isnan, values)):
             raise ValueError("NaN cannot be a value of a Choice; use None to mean no value")
         self.values = tuple(sorted(values)) if self.ordered else values
-        for i, value in enumerate(self.values):
-            if self._index(value) != i:
-                raise ValueError(f"a Choice lists {value!r} twice; give each value once")
+        _check_distinct(self.values)
         texts = [_text(value) for value in self.values]
+        counts = Counter(texts)
         self.labels = tuple(
-            f"{text} #{i}" if texts.count(text) > 1 else text for i, text in enumerate(texts)
+            f"{text} #{i}" if counts[text] > 1 else text for i, text in enumerate(texts)
         )
 
     def __repr__(self) -> str:
@@ -183,6 +183,19 @@ def _number(value: Any) -> float:
         return math.nan if isinstance(value, str) else float(value)
     except (TypeError, ValueError, RuntimeError):
         return math.nan
+
+
+def _check_distinct(values: tuple[Any, ...]) -> None:
+    # Equal values have equal hashes, which spares a long list the comparison of all pairs.
+    alike: defaultdict[int | None, list[Any]] = defaultdict(list)
+    for value in values:
+        try:
+            earlier = alike[hash(value)]
+        except TypeError:
+            earlier = alike[None]
+        if any(_same(each, value) for each in earlier):
+            raise ValueError(f"a Choice lists {value!r} twice; give each value once")
+        earlier.append(value)
 
 
 def _same(first: Any, second: Any) -> bool:

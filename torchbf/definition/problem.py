@@ -51,7 +51,8 @@ class Problem:
         constraints: With k above 0, a simulator returns `(objective [m], constraints [m, k])` or
             `[m, 1 + k]`, and a point is feasible if the mean of each constraint is 0 or less.
         known_constraints: A cheap function from `x` `[m, d]` to `[m, j]`. It must be 0 or less at
-            `x0`, and is so at every point that is simulated.
+            `x0`, and is so at every point that is simulated. It is given `x` on the CPU, unless it
+            works only on `device`.
         high_cost: What one replication of `high` costs, in the budget's units.
         low_cost: The same for `low`, and required with it.
         both: Returns `(high, low)` from one run, for simulators whose long run contains the
@@ -106,6 +107,8 @@ class Problem:
         self.integer = integer_mask(integer, self.dim)
         self.constraints = _number_of_constraints(constraints)
         self.known_constraints = known_constraints
+        # They are called many times for each simulator call, and each would make a GPU wait.
+        self._known_on = torch.device("cpu")
         self.high_cost = checks.positive("high_cost", high_cost)
         self.low_cost = None if low_cost is None else checks.positive("low_cost", low_cost)
         self.crn, self.maximize = bool(crn), bool(maximize)
@@ -263,7 +266,13 @@ def known_values(problem: Problem, x: Tensor) -> Tensor:
     """The known constraints `[p, j]` at points `[p, d]`, in float64 and with infinity for NaN."""
     if problem.known_constraints is None:
         return x.new_empty(len(x), 0, dtype=torch.float64)
-    given = problem.known_constraints(x.to(problem.device, problem.dtype, copy=True))
+    try:
+        given = problem.known_constraints(x.to(problem._known_on, problem.dtype, copy=True))
+    except RuntimeError:
+        if problem._known_on == problem.device:
+            raise
+        problem._known_on = problem.device  # The function holds tensors of that device.
+        return known_values(problem, x)
     return _as_columns(given, len(x)).nan_to_num(math.inf, math.inf, -math.inf)
 
 
@@ -343,7 +352,7 @@ class Benchmark(Problem):
 
     Args:
         budget: The usual budget.
-        true_mean: The exact mean of `high`, from `[m, d]` to `[m]`.
+        true_mean: The exact mean of `high`, from `[m, d]` to `[m]`. It gets `x` as `high` does.
         true_constraints: The exact means of the constraints, from `[m, d]` to `[m, k]`.
         x_best: The best point known.
         optimum: The exact best mean.

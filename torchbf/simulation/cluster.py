@@ -1,6 +1,7 @@
 """Ray as an executor, for row-wise simulators, batched ones and the runs of `compare`."""
 
 import copy
+import hashlib
 import os
 import sys
 import threading
@@ -16,6 +17,7 @@ from .. import checks
 from ..definition import sizes
 from ..definition.problem import Oracle
 from . import trees
+from .generators import reseed_copies, this_process
 from .processes import MAX_WORKERS, WorkerDied, submitting
 
 # Ray's errors for a call that was lost with its process, its machine or its result's storage.
@@ -100,14 +102,21 @@ class Cluster(Executor):
         if not callable(simulator):
             raise TypeError(f"simulator must be a function of x and xi, not {simulator!r}")
         device = "cuda" if self._gpus else "cpu"
+        calls = 0
 
         def sharded(x: Tensor, xi: Any) -> Any:
+            nonlocal calls
+            calls += 1
             parts = np.array_split(np.arange(len(x)), min(len(x), self.workers))
             if all(len(rows) == 2 for rows in parts):
                 # Lists of two rows would look like the pairs of `both`.
                 parts[-1:] = np.array_split(parts[-1], 2)
-            calls = [(device, simulator, _to("cpu", trees.take((x, xi), rows))) for rows in parts]
-            with submitting(self, simulate_on, calls) as futures:
+            shards = [_to("cpu", trees.take((x, xi), rows)) for rows in parts]
+            tasks = [
+                (device, simulator, rows, this_process(), [calls, i, _checksum(rows)])
+                for i, rows in enumerate(shards)
+            ]
+            with submitting(self, simulate_on, tasks) as futures:
                 return _joined([future.result() for future in futures])
 
         return sharded
@@ -168,8 +177,15 @@ class _Attempts:
                 self.future.set_exception(error)
 
 
-def simulate_on(device: str, simulator: Oracle, rows: tuple[Tensor, Any]) -> Any:
+def simulate_on(
+    device: str,
+    simulator: Oracle,
+    rows: tuple[Tensor, Any],
+    origin: tuple[str, int],
+    entropy: list[int],
+) -> Any:
     """A worker's part of a sharded call."""
+    reseed_copies([simulator], origin, entropy)
     return _to("cpu", simulator(*_to(device, rows)))
 
 
@@ -180,6 +196,13 @@ def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str,
 
 def _to(device: str, tree: Any) -> Any:
     return trees.apply(lambda a: a.detach().to(device) if isinstance(a, Tensor) else a, tree)
+
+
+def _checksum(rows: tuple[Tensor, Any]) -> int:
+    """Differs between runs, and after a run is resumed, where a count of the calls would not."""
+    digest = hashlib.blake2b(digest_size=16)
+    trees.apply(lambda leaf: digest.update(leaf.flatten().view(torch.uint8).numpy().data), rows)
+    return int.from_bytes(digest.digest())
 
 
 def _joined(outputs: list[Any]) -> Any:

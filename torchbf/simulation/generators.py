@@ -1,11 +1,13 @@
 """Finding and reseeding the random generators that a function draws from."""
 
 import gc
+import os
+import platform
 import random
 import sys
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
@@ -18,6 +20,20 @@ MAX_ITEMS = 1_000
 # A bare BitGenerator is not among them: `base.jumped(seed)` needs it as it is.
 GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator)
 LEAVES = (int, float, str, bytes, np.generic, np.ndarray, torch.Tensor, ModuleType, FrameType)
+
+
+def this_process() -> tuple[str, int]:
+    """Tells a worker, which holds copies of the user's generators, from the user's process."""
+    return platform.node(), os.getpid()
+
+
+def reseed_copies(functions: Iterable[Any], origin: tuple[str, int], entropy: list[int]) -> None:
+    """Outside the process `origin`, give new streams to all that `functions` may draw from.
+
+    Each task gets the same copies, and would otherwise repeat the noise of every other.
+    """
+    if origin != this_process():
+        reseed([*chain(*map(generators_of, functions)), *global_generators()], entropy)
 
 
 def global_generators() -> list[Any]:

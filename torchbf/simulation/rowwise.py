@@ -1,8 +1,6 @@
 """Plain functions of one point and one seed, as simulators."""
 
 import math
-import os
-import platform
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
@@ -19,7 +17,7 @@ from .. import checks
 from ..definition.problem import Oracle
 from ..results import failures
 from .cluster import Cluster
-from .generators import generators_of, global_generators, reseed
+from .generators import generators_of, global_generators, reseed, this_process
 from .outputs import UnequalRows, as_row, stack_rows
 from .processes import Workers, check_executor, submitting
 from .signatures import with_seed
@@ -82,7 +80,7 @@ class _Replication:
         self._generators: list[Any] | None = None
 
     def __call__(self, x: npt.NDArray[np.float64], seed: int, in_worker: bool = False) -> Any:
-        if self._copied_from is not None and self._copied_from != _this_process():
+        if self._copied_from is not None and self._copied_from != this_process():
             if self._generators is None:
                 self._generators = generators_of(self._f)
             if generators := self._generators + (global_generators() if in_worker else []):
@@ -91,7 +89,7 @@ class _Replication:
         return self._call(x, seed)
 
     def __getstate__(self) -> dict[str, Any]:
-        origin = self._copied_from or _this_process()
+        origin = self._copied_from or this_process()
         return vars(self) | {"_copied_from": origin, "_generators": None}
 
 
@@ -208,10 +206,6 @@ def _numbers(value: Any) -> Tensor:
         raise ValueError(
             f"a rowwise function must return one number and any constraints, not {value!r}"
         ) from error
-
-
-def _this_process() -> tuple[str, int]:
-    return platform.node(), os.getpid()
 
 
 def _tensor(outputs: list[Any]) -> Tensor:

@@ -53,6 +53,8 @@ class Stream:
     def __init__(self, problem: Problem, seed: int, purpose: Purpose) -> None:
         self._sample = problem.sample or _sample_seeds
         self.device = problem.device
+        # Not every device draws integers up to 2**32.
+        self._drawn_on = problem.device if problem.sample else torch.device("cpu")
         self._seed, self._purpose = seed, purpose
         self._cache: OrderedDict[int, Any] = OrderedDict()
         sizes: list[int] = []
@@ -91,7 +93,7 @@ class Stream:
                 )
             return torch.as_tensor(leaf, device=self.device).detach().clone()
 
-        generator = make_generator(self._seed, self._purpose, block, device=self.device)
+        generator = make_generator(self._seed, self._purpose, block, device=self._drawn_on)
         with blaming("the problem's sample function"):
             inputs = self._sample(rows, generator)
         return trees.apply(checked, inputs)

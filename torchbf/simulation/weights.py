@@ -1,6 +1,7 @@
 """A network's weights as a problem's variables."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,15 +12,20 @@ from torch import Tensor, nn
 from .. import checks
 from ..definition.modes import plain_tensors
 from . import trees
+from .tying import slots, span
 
 # A weight's scale is this share of the size of its tensor's entries.
 SCALE_SHARE = 0.5
+
+# Torch swaps a call's weights into the module itself. One lock serves all, as modules share layers.
+_in_use = threading.RLock()
 
 
 class Weights:
     """The parameters of `module` that require a gradient, as one vector of `d` variables.
 
-    Frozen parameters and buffers keep the module's values, and tied weights count once.
+    Frozen parameters and buffers keep the module's values. Weights that are tied, as one
+    parameter or by their memory, count once. Calls from several threads take turns.
 
     Example:
         >>> weights = Weights(policy)
@@ -37,14 +43,17 @@ class Weights:
 
     @plain_tensors()
     def __init__(self, module: nn.Module) -> None:
-        parameters = _trainable(module)
-        self.module, self._places = module, _places(module, parameters)
-        self._sizes = {name: parameter.numel() for name, parameter in parameters.items()}
-        values = {name: checks.as_float64(each).flatten() for name, each in parameters.items()}
-        self.x0 = torch.cat(list(values.values()))
-        self.scale = torch.cat(
-            [torch.full_like(each, _scale(module, name, each)) for name, each in values.items()]
-        )
+        with _in_use:
+            parameters = _trainable(module)
+            self.module, self._slots = module, slots(module, parameters)
+            self._places = _places(module, list(self._slots))
+            size = 1 + max(int(each.max()) for each in self._slots.values())
+            self.x0, self.scale = torch.empty(2, size, dtype=torch.float64).unbind()
+            for name, parameter in reversed(parameters.items()):
+                values, own = checks.as_float64(parameter), self._slots[name]
+                self.x0[own], self.scale[own] = values, _scale(module, name, values)
+            self._first = next(iter(parameters))
+            self._spans = {name: span(each) for name, each in self._slots.items()}
 
     def __call__(self, x: Any, /, *inputs: Any, **options: Any) -> Any:
         """The module's output with the weights `x`, in evaluation mode.
@@ -56,9 +65,6 @@ class Weights:
                 device and, if they are floating-point, to its dtype.
             options: Passed to the module as they are, the same for all rows.
         """
-        parameters = self.decode(x)
-        name, first = next(iter(parameters.items()))
-        inputs = trees.apply(lambda leaf: _placed(leaf, first), inputs)
 
         def forward(parameters: dict[str, Tensor], inputs: tuple[Any, ...]) -> Any:
             placed = {place: parameters[name] for place, name in self._places.items()}
@@ -66,8 +72,11 @@ class Weights:
                 self.module, placed, inputs, options, tie_weights=False
             )
 
-        with _evaluating(self.module):
-            if first.ndim == self.module.get_parameter(name).ndim:
+        with _in_use, _borrowed(self.module):
+            parameters = self.decode(x)
+            first = parameters[self._first]
+            inputs = trees.apply(lambda leaf: _placed(leaf, first), inputs)
+            if first.ndim == self._slots[self._first].ndim:
                 return forward(parameters, inputs)
             try:
                 return torch.func.vmap(forward)(parameters, inputs)
@@ -90,18 +99,21 @@ class Weights:
                 f"x must have one entry for each of the {len(self.x0)} trainable weights, or be "
                 f"rows of that many, but has shape {list(x.shape)}"
             )
-        decoded = {}
-        parts = torch.split(x, list(self._sizes.values()), dim=-1)
-        for name, part in zip(self._sizes, parts, strict=True):
-            parameter = self.module.get_parameter(name)
-            decoded[name] = part.reshape(x.shape[:-1] + parameter.shape).to(parameter)
-        return decoded
+        with _in_use:
+            return {name: self._decoded(name, x) for name in self._slots}
 
     def load(self, x: Any) -> None:
         """Copy the weights `x` `[d]`, such as `result.x`, into the module."""
-        with torch.no_grad():
+        with _in_use, torch.no_grad():
             for name, value in self.decode(checks.vector("x", x)).items():
-                self.module.get_parameter(name).copy_(value)
+                _tensor(self.module, name).copy_(value)
+
+    def _decoded(self, name: str, x: Tensor) -> Tensor:
+        own, tensor = self._slots[name], _tensor(self.module, name)
+        if (whole := self._spans[name]) is not None:
+            return x[..., whole].reshape(x.shape[:-1] + own.shape).to(tensor)
+        values = x[..., own.clamp(min=0).to(x.device)].to(tensor)
+        return values.where((own >= 0).to(tensor.device), tensor.detach())
 
 
 def _trainable(module: nn.Module) -> dict[str, nn.Parameter]:
@@ -126,23 +138,31 @@ def _trainable(module: nn.Module) -> dict[str, nn.Parameter]:
     return found
 
 
-def _places(module: nn.Module, parameters: dict[str, nn.Parameter]) -> dict[str, str]:
-    """Each attribute that holds one of `parameters`, with that parameter's name.
+def _tensor(module: nn.Module, name: str) -> Tensor:
+    """A parameter or a buffer."""
+    path, _, last = name.rpartition(".")
+    tensor: Tensor = getattr(module.get_submodule(path), last)
+    return tensor
+
+
+def _places(module: nn.Module, wanted: list[str]) -> dict[str, str]:
+    """Each attribute that holds one of the `wanted` tensors, with that tensor's name.
 
     Torch's own tying lists a layer that is used twice under both paths, and then fails to give it
     its parameters back.
     """
-    names = {id(parameter): name for name, parameter in parameters.items()}
+    names = {id(_tensor(module, name)): name for name in wanted}
     return {
         place: names[id(each)]
         for path, layer in module.named_modules()
-        for place, each in layer.named_parameters(path, recurse=False, remove_duplicate=False)
+        for listing in (layer.named_parameters, layer.named_buffers)
+        for place, each in listing(path, recurse=False, remove_duplicate=False)
         if id(each) in names
     }
 
 
 def _scale(module: nn.Module, name: str, values: Tensor) -> float:
-    """The scale of the parameter `name`, whose entries are `values` `[n]`."""
+    """The scale of the parameter `name`, whose entries are `values`."""
     parameter, layer = module.get_parameter(name), module.get_submodule(name.rpartition(".")[0])
     # A bias goes by the weights beside it.
     tensors = [parameter, *layer.parameters(recurse=False)]
@@ -160,14 +180,22 @@ def _placed(leaf: Any, parameter: Tensor) -> Any:
 
 
 @contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    """Dropout and running statistics would make a row depend on more than its `x` and `xi`."""
-    # Not `eval()`, which some layers override to change their weights.
-    training = [each for each in module.modules() if each.training]
-    for each in training:
-        each.training = False
+def _borrowed(module: nn.Module) -> Iterator[None]:
+    """Put `module` in evaluation mode, and afterwards undo what running it did to its state.
+
+    Dropout, running statistics or a state kept from call to call would make a row depend on more
+    than its `x` and `xi`. Pruning, for one, leaves a tensor of each call among the attributes.
+    """
+    before = [(layer, dict(vars(layer))) for layer in module.modules()]
+    copies = {id(buffer): buffer.clone() for buffer in module.buffers()}
     try:
+        for layer, _ in before:
+            buffers = {name: copies.get(id(each)) for name, each in layer._buffers.items()}
+            # Not `eval()`, which some layers override to change their weights.
+            vars(layer).update(training=False, _buffers=buffers)
         yield
     finally:
-        for each in training:
-            each.training = True
+        for layer, attributes in before:
+            for name in vars(layer).keys() - attributes.keys():
+                del vars(layer)[name]
+            vars(layer).update(attributes)
