@@ -11,10 +11,10 @@ from .comparison.runner import compare
 from .definition.parameters import Choice
 from .definition.problem import Benchmark, Problem
 from .definition.space import Space
-from .driver.checkpoint import read_checkpoint
 from .driver.minimize import SimulatorError, minimize
 from .driver.optimizer import Optimizer
 from .integrations.scipy import scipy_method
+from .record.checkpoint import read_checkpoint
 from .results.result import Record, Result, Status
 from .simulation.cluster import Cluster
 from .simulation.oracles import Request

@@ -61,7 +61,7 @@ def test_named_rows_go_out_and_constraints_come_back():
     assert (code, result.feasible) == (3, True)
 
     problem = run_file.read_run_file(Path("run.toml")).problem
-    table = torchbf.driver.data.read_data("run.jsonl", problem)
+    table = torchbf.record.data.read_data("run.jsonl", problem)
     assert problem.space.decode(table.x)["queue"] == [row["queue"] for row in seen]
     assert table.values[:, 1].equal(3 - table.x[:, 1])
 

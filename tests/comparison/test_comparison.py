@@ -21,7 +21,7 @@ from torchbf.comparison.gaps import Yardstick
 from torchbf.comparison.runs import Run
 from torchbf.comparison.statistics import bootstrap
 from torchbf.comparison.versions import current_version
-from torchbf.driver.identity import digest
+from torchbf.record.identity import digest
 
 DATA = Path(__file__).parents[1] / "data"
 SETTINGS = {"methods": ["astro-df", "bfsag"], "runs": 3, "budget": 150}

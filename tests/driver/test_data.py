@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchbf
-from torchbf.driver.data import read_data
+from torchbf.record.data import read_data
 
 PLAIN = "x[0],x[1],fidelity,value\n0.125,-2,high,1234.5\n0.5,3e-05,low,\n"
 ROWS = [([0.125, -2], True, 1234.5), ([0.5, 3e-5], False, None)]

@@ -7,7 +7,7 @@ import torch
 from helpers import Script, bowl, high, normals
 
 import torchbf
-from torchbf.results.result import with_error
+from torchbf.results.wording import with_error
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import bowl, path_of
 
 import torchbf
-from torchbf.results.result import with_error
+from torchbf.results.wording import with_error
 
 SAMPLE = Path(__file__).parents[1] / "data" / "result-v1.json"
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import torchbf
-from torchbf.solvers.sampling.allocation import allocate
-from torchbf.solvers.sampling.differences import failure_penalties, paired_differences
-from torchbf.solvers.sampling.moments import ControlVariate, correction, fit_control_variate
-from torchbf.solvers.sampling.site import Site
+from torchbf.estimation.differences import failure_penalties, paired_differences
+from torchbf.estimation.moments import ControlVariate, correction, fit_control_variate
+from torchbf.solvers.astro.allocation import allocate
+from torchbf.solvers.astro.site import Site
 
 NAN = math.nan
 

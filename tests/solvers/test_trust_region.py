@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from torchbf.solvers.trust_region.design import coordinate_design, reusing_design
-from torchbf.solvers.trust_region.model import Quadratic, interpolate
-from torchbf.solvers.trust_region.step import best_step
+from torchbf.solvers.astro.design import coordinate_design, reusing_design
+from torchbf.solvers.astro.step import best_step
+from torchbf.solvers.quadratic import Quadratic, interpolate
 
 seeds = st.integers(0, 2**31)
 

@@ -13,9 +13,10 @@ from .. import checks
 from ..definition.budget import Budget
 from ..definition.problem import Fidelity, Problem, check_problem
 from ..definition.scaling import Scaling
-from ..driver.feasibility import Constraints
+from ..estimation.feasibility import Constraints
 from ..results.failures import Failures, commonest
-from ..results.result import Feasibility, printable, with_error
+from ..results.result import Feasibility
+from ..results.wording import printable, with_error
 from ..simulation.grid import Grid
 from ..simulation.outputs import constraint_names
 from ..simulation.streams import Purpose, make_generator, resolve_seed

@@ -12,17 +12,18 @@ from torch import Tensor
 from .. import checks
 from ..definition import sizes
 from ..definition.problem import Problem, Vector, check_inside, check_problem, round_into_box
-from ..driver.feasibility import Constraints
 from ..driver.minimize import minimize
+from ..estimation.feasibility import Constraints
+from ..estimation.moments import mean_and_stderr
 from ..results.failures import commonest
-from ..results.result import Feasibility, Status, printable, with_error
+from ..results.result import Feasibility, Status
+from ..results.wording import printable, with_error
 from ..simulation.grid import ROWS_PER_CALL, Grid
 from ..simulation.outputs import constraint_names
 from ..simulation.streams import resolve_seed
+from ..solvers.astro.adaptive import Precision, sample_high
+from ..solvers.astro.site import Site, top_up
 from ..solvers.interface import Asking, Solver, Stop, Task
-from ..solvers.sampling.adaptive import Precision, sample_high
-from ..solvers.sampling.moments import mean_and_stderr
-from ..solvers.sampling.site import Site, top_up
 
 Point: TypeAlias = Vector | Mapping[str, Any]
 

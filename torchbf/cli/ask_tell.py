@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..results.storage import as_path
+from ..files.storage import as_path
 from .arguments import Commands
 from .delivery import EXIT_CODES, add_delivery, check_delivery, deliver
 from .destinations import check_destinations, check_writable

@@ -2,8 +2,8 @@
 
 import argparse
 
+from ..files.storage import as_path
 from ..results.result import Result, Status
-from ..results.storage import as_path
 from .destinations import check_picture, check_writable
 
 EXIT_CODES = {Status.FAILED: 1, Status.ERROR: 1, Status.INTERRUPTED: 130}

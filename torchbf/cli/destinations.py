@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
 
-from ..results import storage
+from ..files import storage
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg")
 

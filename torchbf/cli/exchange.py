@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..definition.problem import Problem
-from ..driver import journal
-from ..driver.columns import named_variables, output_names, shown
-from ..driver.events import Paid, from_entries
 from ..driver.repeats import ABOUT_A_ROW, check_repeats, repeated_columns
-from ..results import storage
-from ..results.delimited import column_key
-from ..results.tables import Cell, Sheet, read_csv
+from ..files import storage
+from ..files.delimited import column_key
+from ..files.tables import Cell, Sheet, read_csv
+from ..record import journal
+from ..record.columns import named_variables, output_names, shown
+from ..record.events import Paid, from_entries
 from ..simulation.oracles import Request
 
 # A spreadsheet may drop digits from a value that was told before the file was saved again.

@@ -7,7 +7,7 @@ from ..definition.loading import load_problem, source_files
 from ..definition.problem import Benchmark
 from ..driver.minimize import SimulatorError, minimize
 from ..driver.validation import DEFAULT_VALIDATION
-from ..results.storage import as_path
+from ..files.storage import as_path
 from ..solvers.registry import DEFAULT_METHOD
 from .arguments import Commands, whole
 from .delivery import EXIT_CODES, add_delivery, check_delivery, deliver

@@ -13,8 +13,8 @@ from ..definition.parameters import Choice
 from ..definition.problem import Problem
 from ..definition.space import Space
 from ..driver.optimizer import Optimizer
-from ..results import storage
-from ..results.locks import lock
+from ..files import storage
+from ..files.locks import lock
 from .exchange import check_names
 
 OF_PROBLEM = (

@@ -5,7 +5,7 @@ import argparse
 from ..comparison.outcome import Comparison
 from ..comparison.runner import compare
 from ..definition.loading import load_problems, source_files
-from ..results.storage import as_path
+from ..files.storage import as_path
 from .arguments import Commands, whole
 from .destinations import check_destinations, check_writable
 

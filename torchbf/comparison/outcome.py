@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Literal, get_args
 import numpy as np
 
 from .. import checks
-from ..results import storage
+from ..files import storage
 from ..results.failures import Failures, commonest
-from ..results.result import printable
+from ..results.wording import printable
 from .answers import answers, in_words
 from .gaps import Gaps, Yardstick
 from .runs import CRASHED, TIMED_OUT, Run, mixed_versions

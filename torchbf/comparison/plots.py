@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from ..files.storage import PathLike
 from ..results.plotting import finish_figure, new_figure
-from ..results.storage import PathLike
 from .statistics import SHARES, Array, Band
 
 # A curve for each method, by its label.

@@ -14,10 +14,10 @@ from .. import checks
 from ..definition import sizes
 from ..definition.loading import built_in
 from ..definition.problem import Benchmark, Problem, check_problem
-from ..driver.identity import describe_problem, describe_solver
 from ..driver.minimize import progress_bar
+from ..files.storage import PathLike
+from ..record.identity import describe_problem, describe_solver
 from ..results.failures import Failures
-from ..results.storage import PathLike
 from ..simulation.processes import check_executor
 from ..solvers.interface import Solver
 from ..solvers.registry import resolve_method

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..definition.problem import Benchmark, Problem, known_values, round_into_box
 from ..driver.optimizer import Optimizer
-from ..results import storage
+from ..files import storage
 from ..results.failures import Failures
 from ..results.result import Record, Result, from_stored
 from ..simulation.grid import ROWS_PER_CALL, Grid

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..definition.problem import Fidelity, Problem
-from ..driver.identity import differences, digest
-from ..results import storage
+from ..files import storage
+from ..record.identity import differences, digest
 from ..simulation.grid import Grid
 from ..simulation.outputs import constraint_names
 from .runs import Job, Run

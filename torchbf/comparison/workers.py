@@ -7,7 +7,7 @@ from concurrent.futures import Executor, Future, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing
 
-from ..driver.identity import digest
+from ..record.identity import digest
 from ..simulation.cluster import lost_by_ray
 from ..simulation.generators import reseed_copies, this_process
 from ..simulation.processes import WorkerDied, Workers, submitting

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks
-from ..results.storage import as_path
+from ..files.storage import as_path
 from .problem import Problem
 
 

@@ -15,15 +15,15 @@ import numpy as np
 import torch
 
 from ..definition.problem import Fidelity, Problem
-from ..results.delimited import column_key
-from ..results.tables import read_frame
+from ..files.delimited import column_key
+from ..files.tables import read_frame
+from ..record.columns import output_names
+from ..record.events import FIRST_ID, Paid
+from ..record.rows import Rows
 from ..simulation.oracles import Ids, Request, output_precision, read_output
 from ..simulation.outputs import as_values
-from .columns import output_names
-from .events import FIRST_ID, Paid
 from .ledger import Ledger
 from .repeats import check_repeats, repeated_columns
-from .rows import Rows
 
 
 class _Part(NamedTuple):

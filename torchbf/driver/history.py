@@ -5,13 +5,13 @@ from torch import Tensor
 
 from ..definition.budget import Budget
 from ..definition.scaling import Scaling
+from ..estimation.feasibility import Constraints
+from ..estimation.moments import mean_and_stderr
+from ..estimation.noise import Noise
+from ..record.events import Paid
+from ..record.variables import params_at
 from ..results.result import Diagnostic, Record
-from ..solvers.sampling.moments import mean_and_stderr
-from .events import Paid
-from .feasibility import Constraints
-from .noise import Noise
 from .settings import Settings
-from .variables import params_at
 
 
 class History:

@@ -5,8 +5,8 @@ import torch
 
 from ..definition.budget import Budget
 from ..definition.problem import Problem
-from .events import FIRST_ID, Asked, Paid
-from .rows import Rows
+from ..record.events import FIRST_ID, Asked, Paid
+from ..record.rows import Rows
 from .validation import reserved_rows
 
 

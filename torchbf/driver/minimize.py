@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ..definition.problem import Problem, check_problem
+from ..files.storage import PathLike
+from ..record.data import Data
 from ..results.failures import notes
-from ..results.result import Result, Status, printable
-from ..results.storage import PathLike
+from ..results.result import Result, Status
+from ..results.wording import printable
 from ..solvers.interface import Solver
 from ..solvers.registry import DEFAULT_METHOD
-from .data import Data
 from .multistart import Starts
 from .optimizer import Callback, Optimizer
 from .validation import DEFAULT_VALIDATION

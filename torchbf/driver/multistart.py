@@ -13,10 +13,10 @@ from .. import checks
 from ..definition import sizes
 from ..definition.budget import Budget
 from ..definition.problem import Fidelity, Problem, Vector, check_inside
+from ..estimation.differences import paired_differences
+from ..estimation.feasibility import excess
 from ..results.result import Diagnostic
 from ..solvers.interface import Asking, Query, Solver, Stop, Task, moved, unmoved
-from ..solvers.sampling.differences import paired_differences
-from .feasibility import excess
 
 Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 

@@ -9,23 +9,23 @@ from .. import checks
 from ..definition import sizes
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
+from ..files.storage import PathLike
+from ..record.checkpoint import Checkpoint
+from ..record.data import Data, read_data
+from ..record.events import Asked, Event, Paid, Raised
+from ..record.rows import Rows
 from ..results.failures import REPLAYED, Failures, blaming, count_failed, notes
 from ..results.result import Record, Result, Status
-from ..results.storage import PathLike
 from ..simulation.calls import call, in_parts
 from ..simulation.oracles import Request, is_out_of_memory
 from ..simulation.streams import resolve_seed
 from ..solvers.interface import Solver, Stop
 from ..solvers.registry import DEFAULT_METHOD, resolve_method
 from . import answers
-from .checkpoint import Checkpoint
-from .data import Data, read_data
 from .deadline import Deadline
-from .events import Asked, Event, Paid, Raised
 from .multistart import Starts, checked_starts
 from .replay import replay
 from .requests import Requests
-from .rows import Rows
 from .run import Run
 from .settings import Settings
 from .summary import return_to_start, summarise

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from ..definition.parameters import Index, Parameter
 from ..definition.problem import Problem
-from ..results.delimited import column_key
-from ..results.numerals import rounds_from
-from ..results.tables import Cell, Sheet
+from ..files.delimited import column_key
+from ..files.numerals import rounds_from
+from ..files.tables import Cell, Sheet
+from ..record import columns
 from ..simulation.oracles import Request
-from . import columns
 
 ABOUT_A_ROW = ["id", "fidelity", "seed"]
 

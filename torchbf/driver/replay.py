@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
+from ..record.events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
 from ..results.result import Status
 from ..solvers.interface import Stop
-from .events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
 from .run import Run
 from .search import OUT_OF_BUDGET
 from .settings import Settings

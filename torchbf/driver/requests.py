@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 
+from ..record.rows import Rows
 from ..simulation.oracles import Request
 from ..simulation.streams import Purpose, Stream
-from .rows import Rows
 from .settings import Settings
 
 # Bounds a call's `x` and `xi` where neither `max_batch` nor `batch` says what the simulator takes.

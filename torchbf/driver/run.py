@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..definition.scaling import Scaling
+from ..record.events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
+from ..record.rows import Layout
 from ..results.result import Status
 from ..solvers.interface import Asking, Query, Stop, T
 from .deadline import Deadline
-from .events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
 from .history import History
 from .ledger import Ledger
-from .rows import Layout
 from .search import MAX_INITIAL_FAILURES, OUT_OF_BUDGET, begin_search
 from .settings import Settings
 from .validation import Validation, rows_after, validate

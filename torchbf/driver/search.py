@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..definition.budget import Budget
 from ..definition.scaling import Scaling
+from ..record.events import FIRST_ID, Paid
 from ..results.result import Diagnostic, Status
 from ..simulation.streams import Purpose, make_generator
 from ..solvers.interface import Asking, Evaluations, Query, Solver, Stop, Task, moved, unmoved
-from .events import FIRST_ID, Paid
 from .history import History
 from .ledger import Ledger
 from .multistart import search_from, spread_out

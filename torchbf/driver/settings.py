@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..definition.problem import Problem
+from ..record.data import Table
+from ..record.identity import describe_problem, describe_solver, digest
 from ..solvers.interface import Solver
 from ..solvers.registry import DEFAULT_METHOD
-from .data import Table
-from .identity import describe_problem, describe_solver, digest
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,13 @@
 
 import torch
 
+from ..record.variables import params_at
 from ..results.failures import Failures
 from ..results.result import Record, Result, Status
 from ..solvers.interface import Stop
 from .run import Run
 from .settings import Settings
 from .validation import Validation
-from .variables import params_at
 
 RESTORED = "the checkpoint could not be replayed exactly, so the run went on from its stored values"
 # A run that ends in one of these ways was not cut short from outside.

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..results.result import CLEAR_LOSS, Feasibility, with_error
+from ..estimation.feasibility import LEVEL, Assessment, Constraints
+from ..estimation.moments import mean_and_stderr
+from ..estimation.noise import Noise
+from ..results.result import CLEAR_LOSS, Feasibility
+from ..results.wording import with_error
 from ..solvers.interface import Asking, Query
-from ..solvers.sampling.moments import mean_and_stderr
-from .feasibility import LEVEL, Assessment, Constraints
-from .noise import Noise
 
 DEFAULT_VALIDATION = 0.05
 # Fewer replications give too rough a standard error. Small budgets give up to a tenth for them.

@@ -9,8 +9,8 @@ import numpy.typing as npt
 import pandas as pd
 from optuna.trial import FrozenTrial, TrialState
 
-from ..driver.columns import output_names
 from ..driver.optimizer import Optimizer
+from ..record.columns import output_names
 from .optuna_space import RECENT, Distributions, StudySpace
 
 # A study does not say how long it will be. A run plans for this many trials or for as many as

@@ -1,7 +1,7 @@
 """A point's values by name, in summaries, tables and files."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 # A line lists no more of them.
@@ -17,6 +17,9 @@ class Params(dict[str, Any]):
 
     def copy(self) -> "Params":
         return Params(self, self.labels)
+
+    def as_stored(self) -> dict[str, Any]:
+        return plain(self)
 
 
 def plain(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,11 +44,6 @@ def in_words(params: Mapping[str, Any]) -> str:
     if len(shown) > SHOWN:
         shown[SHOWN - 1 :] = [f"... {len(shown) - SHOWN + 1} more"]
     return ", ".join(shown)
-
-
-def column_name(name: str, others: Container[str]) -> str:
-    """A variable's column in a table whose `others` may have taken its name."""
-    return f"params.{name}" if name in others else name
 
 
 def _text(value: Any) -> str:

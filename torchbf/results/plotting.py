@@ -3,7 +3,8 @@
 import io
 import math
 import textwrap
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,10 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from pandas import DataFrame
+from torch import Tensor
 
+from ..files.storage import PathLike, as_path, write_atomically
 from .params import in_words, plain
-from .result import Result, with_error
-from .storage import PathLike, as_path, write_atomically
+from .wording import with_error
 
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 # Characters in a line of the title, and in a variable's name or value.
@@ -46,6 +48,24 @@ DIAGNOSTICS = [
 ]
 
 
+class Plotted(NamedTuple):
+    """What the picture shows of a `Result`, under the same names."""
+
+    history: Sequence[Any]
+    x: Tensor
+    params: dict[str, Any]
+    fun: float
+    stderr: float
+    improved: bool | None
+    failure_rate: float
+    constraints: Tensor
+    constraint_stderrs: Tensor
+    feasible: bool | None
+    cost: float
+    n_high: int
+    n_low: int
+
+
 def new_figure(path: PathLike | None, **options: Any) -> Figure:
     """A figure that pyplot can show, or one that needs no display if it is bound for a file."""
     options["layout"] = "constrained"
@@ -63,7 +83,7 @@ def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
-def plot_run(result: Result, title: str, path: PathLike | None) -> Figure:
+def plot_run(result: Plotted, title: str, path: PathLike | None) -> Figure:
     """Draw the outputs and the solver's state against cost on the left, the variables beside."""
     history = DataFrame(result.history)
     shown = [key for key in history if key not in ("x", "params") and history[key].any()]
@@ -105,7 +125,7 @@ def _column(figure: Figure, place: SubplotSpec, heights: list[float]) -> list[Ax
     return axes
 
 
-def _draw_objective(axis: Axes, history: DataFrame, result: Result) -> None:
+def _draw_objective(axis: Axes, history: DataFrame, result: Plotted) -> None:
     cost, fun, margin = history["cost"], history["fun"], 2 * history["stderr"]
     axis.step(cost, fun, where="post", color="black", linewidth=1.2, label="the search's estimate")
     for fidelity, colour, marker in (("high", BLUE, "o"), ("low", ORANGE, "D")):
@@ -138,7 +158,7 @@ def _draw_validated(axis: Axes, cost: float, mean: float, stderr: float, label: 
     axis.errorbar(cost, mean, margin, fmt="o", color=RED, capsize=3, label=label)
 
 
-def _draw_constraints(axis: Axes, history: DataFrame, result: Result) -> None:
+def _draw_constraints(axis: Axes, history: DataFrame, result: Plotted) -> None:
     if "violation" in history:
         label = "the search's estimate"
         axis.step(history["cost"], history["violation"], where="post", color="black", label=label)
@@ -187,7 +207,7 @@ def _spans_decades(least: float, most: float) -> bool:
     return 0 < LOG_SPAN * least <= most
 
 
-def _draw_variables(figure: Figure, place: SubplotSpec, result: Result) -> None:
+def _draw_variables(figure: Figure, place: SubplotSpec, result: Plotted) -> None:
     # The last recommendation stands until the run ends.
     records = [*result.history, result.history[-1]]
     cost = [record.cost for record in result.history] + [result.cost]

@@ -1,7 +1,6 @@
 """What a run returns."""
 
 import math
-import sys
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -9,9 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import torch
 from torch import Tensor
 
-from . import storage
+from ..files import storage
+from ..files.delimited import column_name
 from .failures import commonest
-from .params import Params, column_name, in_words, plain
+from .params import Params, in_words, plain
+from .wording import printable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 # A loss of more than so many standard errors is taken to be real.
 CLEAR_LOSS = 3
-# A standard error below this share of its mean is only rounding, and is shown as 0.
-ROUNDING = 1e-13
 
 Diagnostic: TypeAlias = float | int | str
 
@@ -233,9 +232,10 @@ class Result:
 
     def plot(self, path: storage.PathLike | None = None) -> "Figure":
         """Draw the objective, variables and fidelities' shares against cost; save to any `path`."""
-        from .plotting import plot_run
+        from .plotting import Plotted, plot_run
 
-        return plot_run(self, self._title, path)
+        shown = Plotted(*(getattr(self, name) for name in Plotted._fields))
+        return plot_run(shown, self._title, path)
 
 
 def record_from_stored(stored: dict[str, Any]) -> Record:
@@ -259,24 +259,3 @@ def from_stored(fields: dict[str, Any]) -> Result:
     for name in ("feasibility", "start_feasibility"):
         special[name] = Feasibility(fields[name]) if fields.get(name) else None
     return Result(**record_from_stored(fields) | special)
-
-
-def printable(text: str) -> str:
-    """`text` in characters that standard output can write, so that printing it cannot raise."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    for symbol, spelling in (("±", "+/-"), ("−", "-")):
-        if not symbol.encode(encoding, "ignore"):
-            text = text.replace(symbol, spelling)
-    return text.encode(encoding, "backslashreplace").decode(encoding)
-
-
-def with_error(mean: float, stderr: float) -> str:
-    """Write `mean ± stderr`, with as many digits as the error leaves meaningful."""
-    if math.isnan(mean):
-        return "not estimated"
-    if stderr < ROUNDING * abs(mean) < math.inf:
-        stderr = 0.0
-    if not 0 < stderr < math.inf or not 0 < abs(mean) < math.inf:
-        return f"{mean:.10g}" + ("" if math.isnan(stderr) else f" ± {stderr:.2g}")
-    digits = math.floor(math.log10(abs(mean))) + 1 + max(0, 1 - math.floor(math.log10(stderr)))
-    return f"{mean:.{min(max(digits, 2), 16)}g} ± {float(f'{stderr:.2g}'):g}"

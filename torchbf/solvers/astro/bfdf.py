@@ -7,8 +7,8 @@ import torch
 
 from ... import checks
 from ...results.result import Diagnostic
+from ..extremes import compressing
 from ..interface import Asking, Stop, Task
-from ..sampling.extremes import compressing
 from .df import high_fidelity_step
 from .method import ROUNDED_AWAY, AstroSettings, Search
 

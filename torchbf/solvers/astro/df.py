@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ..extremes import compressing
 from ..interface import Asking, Stop, Task
-from ..sampling.extremes import compressing
 from .method import ROUNDED_AWAY, AstroSettings, Search
 
 

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from ... import checks
+from ...estimation.moments import mean_and_variance
 from ...results.result import Diagnostic, Status
+from ..extremes import HUGE
 from ..interface import Asking, Solver, Stop, Task
-from ..sampling.adaptive import Precision
-from ..sampling.extremes import HUGE
-from ..sampling.moments import mean_and_variance
-from ..sampling.sampler import Sampler
-from ..sampling.site import top_up
-from ..trust_region.design import Design, coordinate_design, reusing_design
-from ..trust_region.limits import UNBOUNDED_RADIUS, check_variables, min_radius
-from ..trust_region.model import Quadratic, interpolate
-from ..trust_region.scan import axis_scan
-from ..trust_region.step import best_point
+from ..limits import UNBOUNDED_RADIUS, check_variables, min_radius
+from ..quadratic import Quadratic, interpolate
+from .adaptive import Precision
+from .design import Design, coordinate_design, reusing_design
+from .sampler import Sampler
+from .scan import axis_scan
+from .site import top_up
+from .step import best_point
 
 # κΔ0² in units of the objective's spread. Common inputs cancel most of the noise in the
 # differences that a step depends on, so they can do with far rougher means.

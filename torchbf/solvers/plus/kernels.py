@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..trust_region.model import Quadratic
+from ..quadratic import Quadratic
 from .observations import Observations
 from .region import Region
 

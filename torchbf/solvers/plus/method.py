@@ -6,7 +6,7 @@ from typing import ClassVar
 from ... import checks
 from ...results.result import Status
 from ..interface import Asking, Solver, Stop, Task
-from ..trust_region.limits import check_variables
+from ..limits import check_variables
 from .search import Search
 from .sweep import Sweeps
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..interface import Task
-from ..trust_region.model import Quadratic
+from ..quadratic import Quadratic
 from . import likelihood, scales
 from .kernels import NOISES, OFFSET, SIGNALS, Features, Kernels, Rows
 from .likelihood import Block, Hyperparameters

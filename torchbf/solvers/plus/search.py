@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..interface import Asking, Task
-from ..trust_region.limits import UNBOUNDED_RADIUS
+from ..limits import UNBOUNDED_RADIUS
 from . import shape, step
 from .design import Candidates
 from .domain import Domain, distinct

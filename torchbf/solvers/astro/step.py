@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..quadratic import Quadratic
 from .ball import BallMinimum, minima_in_ball
-from .model import Quadratic
 
 # All faces of a box in five dimensions. Beyond, the search for a global minimum is exponential.
 MAX_FACES = 3**5

@@ -6,8 +6,8 @@ import re
 import zlib
 from typing import Any, NamedTuple
 
-from ..results import storage
-from ..results.locks import lock
+from ..files import storage
+from ..files.locks import lock
 
 FORMAT_VERSION = 2
 OPENING = b'{"format": "torchbf-checkpoint", "version": '

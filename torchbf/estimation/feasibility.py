@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..results.result import Feasibility, with_error
-from ..solvers.sampling.moments import mean_and_stderr
+from ..results.result import Feasibility
+from ..results.wording import with_error
+from .moments import mean_and_stderr
 from .noise import Noise
 
 # Of each one-sided test.

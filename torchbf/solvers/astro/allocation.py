@@ -2,7 +2,7 @@
 
 import math
 
-from .moments import ControlVariate
+from ...estimation.moments import ControlVariate
 
 
 def allocate(

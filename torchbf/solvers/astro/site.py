@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...definition.problem import Fidelity
+from ...estimation.moments import correction, fit_control_variate, mean_and_variance
 from ..interface import Asking, Query, Task
-from .moments import correction, fit_control_variate, mean_and_variance
 
 Sizes = tuple[int, int]
 """Numbers of high- and low-fidelity replications."""

@@ -16,8 +16,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .params import Params, plain
-
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
@@ -154,8 +152,8 @@ def _refuse_constant(name: str) -> NoReturn:
 def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         value = value.tolist()
-    if isinstance(value, Params):
-        return plain(value)
+    if hasattr(type(value), "as_stored"):
+        return value.as_stored()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

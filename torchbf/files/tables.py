@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
-from .delimited import Delimited, column_key
+from .delimited import Delimited, column_key, column_name
 from .numerals import Notation
-from .params import column_name
 from .storage import PathLike
 from .summaries import first_summary
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...estimation.differences import failure_penalties, paired_differences
+from ...estimation.moments import correction, mean_and_stderr
 from ..interface import Asking, Task
 from .adaptive import Precision, sample_high, sample_low
-from .differences import failure_penalties, paired_differences
-from .moments import correction, mean_and_stderr
 from .site import Site, top_up
 
 # Scaled points this close differ only by how they were computed, and share a site.

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from ..definition.space import Space
-from ..results import storage
+from ..files import storage
+from ..files.delimited import column_name
 from ..results.failures import blaming
-from ..results.params import column_name
 from ..simulation.outputs import constraint_names
 from .events import Event, Paid, from_entries, to_entry
 from .identity import differences

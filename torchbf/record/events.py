@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from torch import Tensor
 
-from ..results import storage
+from ..files import storage
 from ..results.result import Record, Status, record_from_stored
 from ..solvers.interface import Stop
 from .journal import Entry

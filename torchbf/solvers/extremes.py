@@ -5,7 +5,7 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
-from ..interface import Asking, T
+from .interface import Asking, T
 
 # Leaves room for a square, summed over any sample and divided by a small variance.
 HUGE = 1e100

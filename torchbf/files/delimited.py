@@ -5,7 +5,7 @@ import io
 import json
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -128,6 +128,11 @@ class Delimited:
                 return list(islice(rows(), most))
             finally:
                 csv.field_size_limit(usual)
+
+
+def column_name(name: str, others: Container[str]) -> str:
+    """A variable's column in a table whose `others` may have taken its name."""
+    return f"params.{name}" if name in others else name
 
 
 def column_key(name: str) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..definition.problem import Fidelity
 from ..definition.scaling import Scaling
-from ..results import storage
+from ..files import storage
 from ..simulation.oracles import Ids
 from ..simulation.streams import Positions, PrivatePositions
 from ..solvers.interface import Query

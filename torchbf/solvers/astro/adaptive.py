@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ...estimation.moments import fit_control_variate, mean_and_variance
 from ..interface import Asking, Task
 from .allocation import allocate
-from .moments import fit_control_variate, mean_and_variance
 from .site import Site, Sizes, top_up
 
 # A predicted size rests on a rough variance, so it is approached by doubling.

@@ -11,9 +11,9 @@ from .. import checks
 from ..definition.parameters import Choice, Index, Parameter, Range
 from ..definition.problem import Problem
 from ..definition.space import kinds
-from ..results.numerals import ROUNDING
-from ..results.params import column_name
-from ..results.tables import Cell, Sheet
+from ..files.delimited import column_name
+from ..files.numerals import ROUNDING
+from ..files.tables import Cell, Sheet
 from ..simulation.outputs import constraint_names
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..interface import Task
+from .interface import Task
 
 # Where the box sets no limit. It keeps a run on an unbounded objective finite.
 UNBOUNDED_RADIUS = 1e6

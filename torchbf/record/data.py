@@ -13,9 +13,9 @@ from torch import Tensor
 from ..definition.modes import plain_tensors
 from ..definition.parameters import Parameter
 from ..definition.problem import Problem
-from ..results import storage
-from ..results.numerals import ROUNDING
-from ..results.tables import Cell, Sheet, read_csv, read_frame
+from ..files import storage
+from ..files.numerals import ROUNDING
+from ..files.tables import Cell, Sheet, read_csv, read_frame
 from . import columns
 from .checkpoint import read_checkpoint
 

@@ -1,0 +1,1 @@
+"""Means, standard errors, paired differences and tests of feasibility."""

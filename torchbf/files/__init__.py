@@ -1,0 +1,1 @@
+"""Reading users' tables and numerals, and writing versioned JSON safely."""

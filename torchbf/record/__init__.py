@@ -1,0 +1,1 @@
+"""What a run has asked and paid: rows, events, checkpoints and earlier data."""

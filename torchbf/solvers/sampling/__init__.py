@@ -1,1 +1,0 @@
-"""Estimating means from two fidelities, and deciding how many replications to draw."""

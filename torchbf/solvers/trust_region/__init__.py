@@ -1,1 +1,0 @@
-"""Design sets, quadratic models and the step."""
