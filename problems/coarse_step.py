@@ -81,7 +81,7 @@ MODELS = {
     ),
 }
 
-# The minima of `true_mean`, as scripts/coarse_optima.py prints them.
+# The minima of `true_mean`, as scripts/tools/coarse_optima.py prints them.
 # fmt: off
 X_BEST: dict[str, Sequence[float]] = {
     "fishery": [0.3603, 1.6547],

@@ -1,7 +1,7 @@
 """Policy search: five Gymnasium tasks under small rules, and one neural network.
 
 Where episodes end early, `low_cost` is the short episode's share of the time taken, averaged
-over `x0` and `x_best`. scripts/control_optima.py finds or checks each `x_best`, and measures
+over `x0` and `x_best`. scripts/tools/control_optima.py finds or checks each `x_best`, and measures
 that share.
 """
 

@@ -17,7 +17,7 @@ GRAVITY, MOTOR, GUST = 15.0, 6.0, 2.0
 FRICTION = 0.05
 TYPICAL_SPEED = 4.0
 
-# Found by scripts/control_optima.py.
+# Found by scripts/tools/control_optima.py.
 # fmt: off
 BEST = (
     4.8618, -1.2635, 4.2617, -2.5436, 1.8416, -3.1836, 2.438, 4.5778, 4.6902, 0.1136, -2.9502,

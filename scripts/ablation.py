@@ -10,11 +10,11 @@ from typing import Any
 from unittest.mock import patch
 
 import pandas as pd
-import trials
-from cuts import CUTS
 from short_loop import FIRST_SEED, lead, measures
+from support import trials
+from support.cuts import CUTS
+from support.trials import Row, Trial
 from torch import Tensor
-from trials import Row, Trial
 
 from torchbf.solvers.plus import design, model, orders, search, shape, step, sweep
 

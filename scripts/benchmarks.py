@@ -8,9 +8,9 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from benchmark_plan import EXPERIMENTS
-from benchmark_runs import finished, jobs, make
-from benchmark_tables import by_problem, draw, scored, standings, worth
+from support.benchmark_plan import EXPERIMENTS
+from support.benchmark_runs import finished, jobs, make
+from support.benchmark_tables import by_problem, draw, scored, standings, worth
 
 PICTURED = [
     f"{suite}-aside"

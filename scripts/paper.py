@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 import torch
-from common import Lab, Methods, having, parameters_of, run_experiments, show
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from support.common import Lab, Methods, having, parameters_of, run_experiments, show
 
 import torchbf
 from torchbf import AstroBFDF, AstroDF, Benchmark, Comparison, Solver, baselines, problems

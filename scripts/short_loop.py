@@ -8,11 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cuts import CUTS, MOST_BUDGET
 from scipy import stats
-from trials import GAPS, MULTIPLES, Trial, kept, run_all
+from support.cuts import CUTS, MOST_BUDGET
+from support.trials import GAPS, MULTIPLES, TOLERANCES, Trial, kept, run_all
 
-TOLERANCES = (0.1, 0.01, 0.001)
 # Apart from the seeds of the manual's figures, which start at 0.
 FIRST_SEED = 100
 PEER_RUNS, SLOW_PEER_RUNS = 3, 2

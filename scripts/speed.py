@@ -11,9 +11,9 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from common import Lab, run_experiments
-from meter import Meter, measure, measure_apart
 from scipy import optimize
+from support.common import Lab, run_experiments
+from support.meter import Meter, measure, measure_apart
 from torch import Tensor
 
 import torchbf

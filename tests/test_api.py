@@ -111,8 +111,8 @@ def test_a_private_name_is_found_however_it_is_reached(source, found):
 @pytest.mark.parametrize("folder", ["baselines", "problems", "scripts", "examples"])
 def test_code_outside_the_core_uses_the_public_interface_alone(folder):
     # The job of these two is to look inside the default method.
-    inside = {ROOT / "scripts" / name for name in ("ablation.py", "iteration.py")}
-    paths = {*ROOT.glob(f"{folder}/*.py")} - inside
+    inside = {ROOT / "scripts" / name for name in ("ablation.py", "tools/iteration.py")}
+    paths = {*ROOT.glob(f"{folder}/**/*.py")} - inside
     assert paths
     for path in paths:
         assert private_uses(path.read_text(encoding="utf-8")) == set(), path

@@ -1,4 +1,4 @@
-"""`check`'s verdict on the low fidelity. `python scripts/low_gains.py` makes low-gains.csv."""
+"""`check`'s verdict on the low fidelity. `scripts/tools/low_gains.py` makes low-gains.csv."""
 
 import math
 from itertools import product

@@ -8,7 +8,7 @@ from torch import Tensor
 
 # The least `efficiency` of a helpful low fidelity, and of a marginal one. The default must also
 # learn how the fidelities are related, so it gains much less than the efficiency promises. These
-# four limits were chosen on the gains that scripts/low_gains.py measures.
+# four limits were chosen on the gains that scripts/tools/low_gains.py measures.
 HELPFUL, MARGINAL = 2.0, 1.5
 # Means that are correlated at least this much follow each other.
 FOLLOWS = 0.9

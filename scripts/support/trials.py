@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from cuts import CUTS
 from loky import ProcessPoolExecutor
 
 import torchbf
 
+from .cuts import CUTS
+
 SHARES = np.arange(1, 21) / 20
+TOLERANCES = (0.1, 0.01, 0.001)
 # Without the low fidelity, one long run is scored as if its budget were each of these multiples.
 MULTIPLES = (1, 2, 4)
 GAPS = [f"gap {i}" for i in range(1, len(SHARES) + 1)]

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from benchmark_plan import DEFAULT, WITHOUT_LOW, Experiment
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from scipy import stats
-from short_loop import TOLERANCES
-from trials import GAPS, SHARES
+
+from .benchmark_plan import DEFAULT, WITHOUT_LOW, Experiment
+from .trials import GAPS, SHARES, TOLERANCES
 
 RESAMPLES = 2000
 # In the picture, so that a run that lands on the optimum does not decide a geometric mean.

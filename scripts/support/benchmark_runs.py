@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-from benchmark_plan import EXPERIMENTS, Entry
-from common import HIGH_ONLY
-from trials import GAPS, SHARES
 
 import torchbf
 from torchbf import Benchmark
+
+from .benchmark_plan import EXPERIMENTS, Entry
+from .common import HIGH_ONLY
+from .trials import GAPS, SHARES
 
 # These draw new random inputs for every point, whatever the problem says about `crn`.
 FRESH_INPUTS = ("bads", "optuna", "botorch")

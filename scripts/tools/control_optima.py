@@ -1,4 +1,4 @@
-"""Find the `x_best` of the control problems again: python scripts/control_optima.py [name ...]
+"""Find the `x_best` of control problems again: python scripts/tools/control_optima.py [name ...]
 
 CMA-ES judges each generation on fresh common episodes, and the answer is the average of its last
 means. It is then measured on other episodes, beside `x0` and the stored `x_best`.

@@ -1,5 +1,7 @@
 """Measure what the default gains from each low fidelity, for the tests of `check`'s verdict.
 
+Run it with `PYTHONPATH=scripts`.
+
 The runs are shared with benchmarks.py, and the missing ones are made. A problem's `gain` is the
 gap without the low fidelity divided by the gap with it, as a geometric mean over the seeds and
 along the run. Where noise limits the search, that is about the factor on the budget.
@@ -13,10 +15,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from benchmark_plan import default, without_low
-from benchmark_runs import Job, make
-from benchmark_tables import LEAST_GAP
-from trials import GAPS
+from support.benchmark_plan import default, without_low
+from support.benchmark_runs import Job, make
+from support.benchmark_tables import LEAST_GAP
+from support.trials import GAPS
 
 from torchbf import problems
 
