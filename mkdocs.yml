@@ -31,6 +31,7 @@ nav:
   - tutorial.md
   - Recipes:
       - torch-simulator.md
+      - ladders.md
       - python-function.md
       - external-program.md
       - cluster.md

@@ -120,7 +120,7 @@ class _Search:
 
     def _evaluate(self, x: Tensor, times: int = 1) -> Asking[Tensor]:
         count = times * self.replications
-        values = yield Query("high", x[None], count, self.used)
+        values: Tensor = yield Query("high", x[None], count, self.used)
         self.used += count
         means = values.view(times, -1).nanmean(dim=1)
         self.worst = max(self.worst, float(means.nan_to_num(-math.inf).max()))

@@ -1,4 +1,4 @@
-"""Bi-fidelity stochastic average gradient (De, Maute and Doostan, 2020) on finite differences."""
+"""Bi-fidelity stochastic average gradient (De, Maute and Doostan, 2020)."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,7 +8,7 @@ import torch
 from torchbf import Asking, Solver, Status, Stop, Task, checks
 
 from .cache import Cache
-from .differences import check_size, gradients
+from .differences import check_size, gradients, has_gradient
 from .limits import check_count
 
 # Without a given `lr`: the first step's length and the differences' reach, both scaled.
@@ -21,6 +21,8 @@ IDLE_PASSES = 10
 @dataclass(frozen=True, kw_only=True)
 class BFSAG(Solver):
     """Steps along the mean of a table of gradients, of which each iteration refreshes a few.
+
+    A fidelity that has no gradients of its own gives central differences.
 
     Attributes:
         lr: The factor on the mean gradient and the differences' reach, in the units of x and f.
@@ -46,7 +48,8 @@ class BFSAG(Solver):
 
     def solve(self, task: Task) -> Asking[Stop]:
         low_slots = 0 if task.low_cost is None else self.low_slots
-        check_size(task, self.name, high_slots=self.high_slots, low_slots=low_slots)
+        if not has_gradient(task, "high") or (low_slots and not has_gradient(task, "low")):
+            check_size(task, self.name, high_slots=self.high_slots, low_slots=low_slots)
         x = last_working = task.x0
         table = x.new_zeros(self.slots, task.dim)
         width = torch.full_like(x, DEFAULT_STEP) if self.lr is None else self.lr / task.typical_step

@@ -1,4 +1,4 @@
-"""Finite-difference gradients, in one query."""
+"""Gradients in one query: the problem's own, or finite differences."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbf import Asking, Task
+from torchbf import Answer, Asking, Query, Task
 
 from .cache import Cache
 from .limits import check_variables
@@ -14,6 +14,10 @@ from .limits import check_variables
 MAX_VARIABLES = 2000
 # Of the one query for n gradients of k variables, which has 2nk rows of k numbers.
 MAX_ROWS, MAX_NUMBERS = 2_000_000, 200_000_000
+
+
+def has_gradient(task: Task, fidelity: Literal["high", "low"]) -> bool:
+    return task.levels[fidelity == "low"].gradient_cost is not None
 
 
 def check_size(task: Task, method: str, **inputs: int) -> None:
@@ -36,10 +40,14 @@ def gradients(
     width: Tensor,
     inputs: Sequence[int],
 ) -> Asking[Tensor]:
-    """Central differences `[n, k]` at `x`, one for each of n numbered random `inputs`.
+    """Gradients `[n, k]` at `x`, one for each of n numbered random `inputs`. NaN marks a failure.
 
-    They reach `width` `[k]` to each side, but stop at a bound. NaN marks a failure.
+    Where the fidelity has none, they are central differences that reach `width` `[k]` to each
+    side, but stop at a bound.
     """
+    if has_gradient(task, fidelity):
+        answer: Answer = yield Query(fidelity, x.expand(len(inputs), -1), 1, inputs, gradient=True)
+        return answer.gradients
     ahead = (x + width.diag()).clamp(task.lower, task.upper)
     behind = (x - width.diag()).clamp(task.lower, task.upper)
     values = yield from cache.values(fidelity, torch.cat([ahead, behind]), inputs)

@@ -102,7 +102,9 @@ class Evolution(Solver):
         """A mean for each point. Those that rounding or a bound made equal are paid for once."""
         rows: dict[tuple[float, ...], int] = {}
         index = [rows.setdefault(tuple(x), len(rows)) for x in points.tolist()]
-        values = yield Query("high", points.new_tensor(list(rows)), self.replications, start)
+        values: Tensor = yield Query(
+            "high", points.new_tensor(list(rows)), self.replications, start
+        )
         return values.view(len(rows), -1).nanmean(dim=1)[index]
 
     def _beats(self, x: Tensor, rival: Tensor, size: int, starts: Iterator[int]) -> Asking[bool]:

@@ -99,7 +99,7 @@ class Optuna(Solver):
     def _evaluate(self, points: list[list[float]], used: int) -> Asking[list[list[float]]]:
         starts = [(used + i) * self.replications for i in range(len(points))]
         tensor = torch.tensor(points, dtype=torch.float64)
-        values = yield Query("high", tensor, self.replications, starts)
+        values: Tensor = yield Query("high", tensor, self.replications, starts)
         return values.view(len(points), self.replications, -1).nanmean(dim=1).tolist()
 
     def _study(self, seed: int) -> Any:

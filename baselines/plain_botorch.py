@@ -155,7 +155,7 @@ def _simulate(task: Task, points: Tensor, inputs: Iterator[int]) -> Asking[Tenso
     """Outputs `[p, 1 + constraints]`. A failure is tried again, since the input may be to blame."""
 
     def outputs(points: Tensor) -> Asking[Tensor]:
-        values = yield Query("high", points, 1, [next(inputs) for _ in points])
+        values: Tensor = yield Query("high", points, 1, [next(inputs) for _ in points])
         return values.view(len(points), -1).clone()
 
     values = yield from outputs(points)

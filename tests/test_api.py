@@ -99,7 +99,7 @@ def private_uses(source):
         ("from torchbf import Problem, problems; problems.get", set()),
         ("import torchbf.driver", {"torchbf.driver"}),
         ("from torchbf.problems import sdes", {"torchbf.problems.sdes"}),
-        ("from ..driver import rows", {"torchbf.record.rows"}),
+        ("from ..record import rows", {"torchbf.record.rows"}),
         ("import torchbf as bf; bf.problems.sdes", {"torchbf.problems.sdes"}),
         ("from torchbf import checks; checks.math", {"torchbf.checks.math"}),
     ],

@@ -8,8 +8,9 @@ from .analysis.diagnosis import Diagnosis, check
 from .analysis.evaluation import Estimate, estimate_mean, evaluate
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
+from .definition.benchmark import Benchmark
 from .definition.parameters import Choice
-from .definition.problem import Benchmark, Problem
+from .definition.problem import Problem
 from .definition.space import Space
 from .driver.minimize import SimulatorError, minimize
 from .driver.optimizer import Optimizer
@@ -22,7 +23,7 @@ from .simulation.rowwise import rowwise
 from .simulation.weights import Weights
 from .solvers.astro.bfdf import AstroBFDF
 from .solvers.astro.df import AstroDF
-from .solvers.interface import Asking, Query, Solver, Stop, Task
+from .solvers.interface import Answer, Asking, Query, Solver, Stop, Task
 from .solvers.plus.method import AstroBFDFPlus
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ __version__ = "0.2.0"
 
 # Without `OptunaSampler`, so that `from torchbf import *` works where Optuna is not installed.
 __all__ = [
+    "Answer",
     "Asking",
     "AstroBFDF",
     "AstroBFDFPlus",

@@ -73,7 +73,7 @@ def make(job: Job, folder: Path) -> dict[str, Any]:
         "seconds": seconds,
         "value": yardstick.values(run)[-1],
         "feasible": bool(yardstick.feasible(run)[-1]),
-        "low share": result.n_low * (job.problem.low_cost or 0) / result.budget if result else 0.0,
+        "low share": result.history[-1].get("cost_low", 0) / result.budget if result else 0.0,
         **dict(zip(GAPS, comparison.gaps(job.name, label, SHARES)[0], strict=True)),
     }
     path = job.path(folder)

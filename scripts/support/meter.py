@@ -22,8 +22,10 @@ class Meter:
     def __init__(self, problem: Benchmark, width: int = 1) -> None:
         self.calls, self.units, self.seconds = 0, 0, 0.0
         self._width = width
-        names = [name for name in ("high", "low", "both") if getattr(problem, name)]
-        self.problem = problem.replace(**{n: self._wrap(getattr(problem, n)) for n in names})
+        high, *lows = (self._wrap(problem.simulator(level.name)) for level in problem.levels)
+        self.problem = problem.replace(
+            high=high, low=lows, both=problem.both and self._wrap(problem.both)
+        )
 
     def _wrap(self, simulator: Any) -> Any:
         def metered(x: Tensor, xi: Any) -> Any:

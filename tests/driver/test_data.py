@@ -27,7 +27,7 @@ def read(tmp_path):
 
 def rows_of(table):
     values = [None if math.isnan(value) else value for value in table.values.tolist()]
-    return list(zip(table.x.tolist(), table.high.tolist(), values, strict=True))
+    return list(zip(table.x.tolist(), (table.levels == 0).tolist(), values, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_a_checkpoint_gives_what_the_simulator_saw(tmp_path, crn):
     torchbf.minimize(spy.problem, 60, method="astro-bfdf", seed=5, checkpoint=path)
     table = read_data(path, spy.problem)
     assert table.x.equal(spy.points)
-    assert table.high.tolist() == [name == "high" for name, x, *_ in spy.calls for _ in x]
+    assert (table.levels == 0).tolist() == [name == "high" for name, x, *_ in spy.calls for _ in x]
     assert table.values.equal(torch.cat([output for *_, output in spy.calls]))
     xi = torch.cat([xi[:, 0] for _, _, xi, _ in spy.calls])
     assert (table.inputs[:, None] == table.inputs).equal(xi[:, None] == xi)

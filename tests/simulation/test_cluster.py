@@ -11,6 +11,7 @@ import torch
 from helpers import bowl, high, low, path_of
 
 import torchbf
+from torchbf.simulation.calls import call
 from torchbf.simulation.cluster import _joined, simulate_on
 from torchbf.simulation.generators import this_process
 
@@ -141,6 +142,21 @@ def test_ray_itself_repeats_nothing_since_it_would_not_count_a_lack_of_memory(cl
     assert cluster._remote._default_options["max_retries"] == 0
 
 
+@pytest.mark.parametrize("constraints", [0, 1])
+def test_shards_carry_their_gradients_back(cluster, constraints):
+    def simulator(x, xi):
+        return (high(x, xi), x.square()[:, :1]) if constraints else high(x, xi)
+
+    def gradients(simulator):
+        problem = bowl(high=simulator, constraints=constraints, gradient=True)
+        x, xi = torch.rand(2, 5, 2, generator=torch.Generator().manual_seed(0)).double()
+        return call(problem, torchbf.Request("high", x, xi, gradient=True))[0].gradients
+
+    assert gradients(cluster.shard(simulator)).equal(gradients(simulator))
+    with pytest.raises(ValueError, match="breaks the autograd graph"):
+        gradients(cluster.shard(lambda x, xi: simulator(x.detach(), xi)))
+
+
 def test_a_shard_that_ray_kills_for_its_memory_is_halved(cluster, monkeypatch):
     import ray
 
@@ -153,11 +169,11 @@ def test_a_shard_that_ray_kills_for_its_memory_is_halved(cluster, monkeypatch):
 
 
 def test_a_loss_on_any_executor_costs_one_run_of_a_comparison(loss):
-    def submit(function, jobs):
+    def submit(function, jobs, origin):
         if jobs[0].seed == 0:
             return failed(loss)
         future = Future()
-        future.set_result(function(jobs))
+        future.set_result(function(jobs, origin))
         return future
 
     executor = Mock(submit=submit, workers=2)

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torchbf
+from torchbf.simulation import oracles
 from torchbf.simulation.grid import Grid
-from torchbf.simulation.oracles import read_output
 
 NAMES = ["value", "constraint[0]", "constraint[1]"]
 FORMS = {
@@ -28,6 +28,10 @@ FORMS = {
 
 def numbers(rows, width):
     return torch.arange(rows * width, dtype=torch.float64).view(rows, width)
+
+
+def read_output(*arguments):
+    return oracles.read_output(*arguments).compact
 
 
 @pytest.mark.parametrize("form", FORMS)

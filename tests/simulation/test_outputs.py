@@ -53,10 +53,14 @@ def as_rows(values):
     return [None if math.isnan(v) else v for v in values.tolist()]
 
 
+def read_output(*arguments):
+    return oracles.read_output(*arguments).compact
+
+
 @given(ROWS, FORMS, FORMS)
 def test_any_output_keeps_its_numbers_and_fails_its_missing_rows(rows, form, other):
-    assert as_rows(oracles.read_output(form(rows), "high", len(rows))) == rows
-    pair = oracles.read_output((form(rows), other(rows[::-1])), "both", len(rows))
+    assert as_rows(read_output(form(rows), "high", len(rows))) == rows
+    pair = read_output((form(rows), other(rows[::-1])), "both", len(rows))
     assert (as_rows(pair[:, 0]), as_rows(pair[:, 1])) == (rows, rows[::-1])
 
 
@@ -69,7 +73,7 @@ def test_a_rowwise_function_may_return_a_missing_value(rows, mark, number):
 @pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
 def test_a_masked_tensor_fails_its_masked_rows():
     output = torch.masked.masked_tensor(torch.tensor([1.0, 2.0]), torch.tensor([True, False]))
-    assert as_rows(oracles.read_output(output, "high", 2)) == [1, None]
+    assert as_rows(read_output(output, "high", 2)) == [1, None]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +82,7 @@ def test_a_masked_tensor_fails_its_masked_rows():
 )
 def test_what_is_no_number_is_still_refused(output):
     with pytest.raises(ValueError, match="real numbers"):
-        oracles.read_output(output, "high", 2)
+        read_output(output, "high", 2)
 
 
 def test_a_hidden_value_does_not_win():

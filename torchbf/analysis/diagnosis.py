@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import checks
 from ..definition.budget import Budget
-from ..definition.problem import Fidelity, Problem, check_problem
+from ..definition.fidelities import Fidelity
+from ..definition.problem import Problem, check_problem
 from ..definition.scaling import Scaling
 from ..estimation.feasibility import Constraints
 from ..results.failures import Failures, commonest
@@ -21,6 +22,7 @@ from ..simulation.grid import Grid
 from ..simulation.outputs import constraint_names
 from ..simulation.streams import Purpose, make_generator, resolve_seed
 from . import low_fidelity
+from .gradient_check import ROWS_PER_INPUT, Segments
 
 POINTS = 10
 # Rounds of points that are drawn to find as many that are valid and distinct.
@@ -29,7 +31,9 @@ ROUNDS = 200
 REPEATED = 5
 MIN_INPUTS = 3
 # More inputs for each point would not change a verdict, so a larger budget is left unspent.
-MAX_INPUTS = 100_000
+MAX_INPUTS, MAX_SEGMENTS = 100_000, 256
+# Rows with gradients for each one without.
+GRADIENT_ROWS = 2
 
 
 class Finding(NamedTuple):
@@ -64,26 +68,32 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
     The points are valid and meet any known constraints; there are fewer if no more are found.
 
     Args:
-        budget: The most to spend. By default, that of 90 replications of each fidelity.
+        budget: The most to spend. By default, that of 90 replications of each fidelity, and of
+            180 more with gradients where it has them.
     """
     check_problem(problem)
-    seed = resolve_seed(seed)
-    pair_cost = problem.high_cost + (problem.low_cost if problem.low and problem.low_cost else 0)
-    pairs = 90 if budget is None else math.floor(checks.positive("budget", budget) / pair_cost)
-    if (inputs := (pairs - 2 * REPEATED) // POINTS) < MIN_INPUTS:
-        least = (MIN_INPUTS * POINTS + 2 * REPEATED) * pair_cost
+    seed, levels = resolve_seed(seed), problem.levels
+    unit = sum(level.cost + GRADIENT_ROWS * (level.gradient_cost or 0) for level in levels)
+    rows = 90 if budget is None else math.floor(checks.positive("budget", budget) / unit)
+    if (inputs := (rows - 2 * REPEATED) // POINTS) < MIN_INPUTS:
+        least = (MIN_INPUTS * POINTS + 2 * REPEATED) * unit
         raise ValueError(f"budget is too small for a check; give at least {math.ceil(least)}")
     bench = _Bench(problem, min(inputs, MAX_INPUTS), seed)
     high, high_seconds, purity = bench.examine("high")
     findings = [purity, _common_inputs(high[..., 0], problem.crn)]
     if problem.constraints:
         findings.append(_feasibility(bench.points, high))
-    if problem.low is not None and problem.low_cost is not None:
-        low, low_seconds, purity = bench.examine("low")
-        ratio = problem.low_cost / problem.high_cost
+    for name, cost, _ in levels[1:]:
+        low, seconds, purity = bench.examine(name)
+        ratio, has_both = cost / problem.high_cost, bool(problem.both) and name == levels[1].name
         agreement = low_fidelity.measure(high[..., 0], low[..., 0], problem.crn)
-        worth = Finding("low fidelity", *low_fidelity.judge(agreement, ratio, bool(problem.both)))
-        findings += [purity, _timing(low_seconds / high_seconds, ratio), worth]
+        worth = Finding(f"{name} fidelity", *low_fidelity.judge(agreement, ratio, has_both))
+        findings += [purity, _timing(name, seconds / high_seconds, ratio), worth]
+    count = min(MAX_SEGMENTS, GRADIENT_ROWS * rows // ROWS_PER_INPUT)
+    for name in (level.name for level in levels if level.gradient_cost):
+        verdict = Segments(problem, bench.points, count, seed).judge(name)
+        findings.append(Finding("gradient" if name == "high" else f"{name} gradient", *verdict))
+        bench.budget.charge(name, count * ROWS_PER_INPUT, gradient=True)
     return Diagnosis({finding.topic: finding for finding in findings}, bench.budget.spent, seed)
 
 
@@ -95,7 +105,7 @@ class _Bench:
 
     def __init__(self, problem: Problem, inputs: int, seed: int) -> None:
         self._inputs = inputs
-        self.budget = Budget(math.inf, problem.high_cost, problem.low_cost)
+        self.budget = Budget(math.inf, problem.levels)
         scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
         self.points = _near_start(scaling, generator, with_start=problem.constraints > 0)
         stride, points = inputs * POINTS, np.arange(len(self.points))[:, None]
@@ -119,8 +129,8 @@ class _Bench:
 
     def _simulate(self, fidelity: Fidelity, rows: np.ndarray) -> Tensor:
         values = self._grid.simulate(fidelity, self._cells[rows])
-        self.budget.charge(fidelity, values)
-        return values.view(len(rows), -1)
+        self.budget.charge(fidelity, len(rows), gradient=False)
+        return values
 
 
 def _near_start(scaling: Scaling, generator: torch.Generator, with_start: bool) -> Tensor:
@@ -213,12 +223,13 @@ def _feasibility(points: Tensor, high: Tensor) -> Finding:
     return Finding(topic, "unclear", detail, "A run may start here. To know more, use evaluate.")
 
 
-def _timing(measured: float, declared: float) -> Finding:
-    detail = f"low took {measured:.2g} of the time of high; the costs say {declared:.2g}."
+def _timing(name: str, measured: float, declared: float) -> Finding:
+    topic = "cost" if name == "low" else f"{name} cost"
+    detail = f"{name} took {measured:.2g} of the time of high; the costs say {declared:.2g}."
     if declared / 2 <= measured <= 2 * declared:
-        return Finding("cost", "consistent", detail, "Nothing to do.")
+        return Finding(topic, "consistent", detail, "Nothing to do.")
     advice = "If time is what you pay, change low_cost; but short calls mostly time overhead."
-    return Finding("cost", "inconsistent", detail, advice)
+    return Finding(topic, "inconsistent", detail, advice)
 
 
 def _mean_square(values: Tensor) -> float:

@@ -108,7 +108,7 @@ def evaluate(
     seed = resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
     grid = Grid(problem, point[None], n, seed)
-    values = grid.simulate("high").view(n, -1)
+    values = grid.simulate("high")
     mean, stderr = mean_and_stderr(values[:, 0])
     failed, message = grid.failures.counts.total(), ""
     if failed == n:

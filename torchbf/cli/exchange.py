@@ -86,7 +86,7 @@ def untold(values: list[Told], checkpoint: Path) -> list[Told]:
     known: dict[int, list[float]] = {}
     for event in from_entries(journal.read(checkpoint).entries[1:]):
         if isinstance(event, Paid):
-            outputs = event.values.reshape(len(event.rows), -1).tolist()
+            outputs = event.outputs.values.flatten(1).tolist()
             known.update(zip(event.rows.ids.tolist(), outputs, strict=True))
     fresh = []
     for told in values:

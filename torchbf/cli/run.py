@@ -3,8 +3,8 @@
 import argparse
 import traceback
 
+from ..definition.benchmark import Benchmark
 from ..definition.loading import load_problem, source_files
-from ..definition.problem import Benchmark
 from ..driver.minimize import SimulatorError, minimize
 from ..driver.validation import DEFAULT_VALIDATION
 from ..files.storage import as_path

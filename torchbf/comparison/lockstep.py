@@ -6,18 +6,18 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import accumulate, islice, pairwise
-from typing import Any, get_args
+from itertools import accumulate, islice, pairwise, product
 
 import torch
 
-from ..definition.problem import Fidelity, Problem
+from ..definition.problem import Problem
 from ..driver.optimizer import Optimizer
-from ..results.failures import Failures, count_failed, notes
+from ..results.failures import Failures, notes
 from ..results.result import Status
 from ..simulation import trees
 from ..simulation.calls import call
-from ..simulation.oracles import Request, is_out_of_memory, read_output
+from ..simulation.oracles import Request, is_out_of_memory
+from ..simulation.outputs import Outputs
 from .runs import CRASHED, TIMED_OUT, Job, Judgement, Run, is_constrained
 
 
@@ -25,11 +25,13 @@ def run_together(jobs: Sequence[Job]) -> list[Run]:
     """Search and judge `jobs` of one problem. Whatever goes wrong becomes a run's status."""
     searches: list[_Search] = []
     calls = _SharedCalls(jobs[0].problem)
+    fidelities = [*(level.name for level in jobs[0].problem.levels), "both"]
+    kinds = list(product(fidelities, (False, True)))
     try:
         searches.extend(map(_Search, jobs))
         while any(search.request for search in searches):
-            for fidelity in get_args(Fidelity):
-                calls.serve([s for s in searches if s.request and s.request.fidelity == fidelity])
+            for kind in kinds:
+                calls.serve([search for search in searches if search.waits_for == kind])
     finally:
         for search in searches:
             search.abandon()
@@ -54,15 +56,20 @@ class _Search:
             self._optimizer = job.start()
             self._made_by = job.made_by(resumed=self._optimizer.cost > 0)
 
+    @property
+    def waits_for(self) -> tuple[str, bool] | None:
+        """A fidelity, and whether with gradients. Requests of one kind can share a call."""
+        return (self.request.fidelity, self.request.gradient) if self.request else None
+
     def step_alone(self) -> None:
         assert self._optimizer is not None
         with self._advancing():
             self._optimizer.step()
 
-    def tell(self, values: Any, reported: Failures) -> None:
+    def tell(self, outputs: Outputs, reported: Failures) -> None:
         assert self._optimizer is not None
         with self._advancing():
-            self._optimizer._tell(values, reported)
+            self._optimizer._tell(outputs, reported)
 
     def abandon(self) -> None:
         if self._optimizer is not None:
@@ -117,32 +124,22 @@ class _SharedCalls:
     def _call(self, packed: dict[_Search, Request]) -> bool:
         """Answer all in one call. False if it fails, since the fault may be one run's alone."""
         requests, started = list(packed.values()), time.perf_counter()
-        fidelity, edges = requests[0].fidelity, [0, *accumulate(len(r.x) for r in requests)]
+        edges = [0, *accumulate(map(len, requests))]
         try:
             x, xi = trees.concatenate([(request.x, request.xi) for request in requests])
-            output, reported = call(self._problem, Request(fidelity, x, xi))
-            values = read_output(output, fidelity, edges[-1], self._problem.constraints)
-            # Cut in the output's own type, which tells the solver of its precision.
-            answers = [self._cut(output, fidelity, slice(*span)) for span in pairwise(edges)]
+            outputs, reported = call(self._problem, replace(requests[0], x=x, xi=xi))
         except Exception as error:
             if is_out_of_memory(error):
                 self._max_rows = edges[-1] // 2
             return False
         seconds_per_row = (time.perf_counter() - started) / edges[-1]
         failures = Failures()
-        failures.include(reported, count_failed(values))
-        for (search, request), answer, start in zip(packed.items(), answers, edges, strict=False):
-            search.seconds += seconds_per_row * len(request.x)
-            failed = count_failed(values[start : start + len(request.x)])
-            search.tell(answer, failures.for_part(failed))
+        failures.include(reported, outputs.n_failed)
+        for search, span in zip(packed, pairwise(edges), strict=True):
+            own = outputs[slice(*span)]
+            search.seconds += seconds_per_row * len(own)
+            search.tell(own, failures.for_part(own.n_failed))
         return True
-
-    def _cut(self, output: Any, fidelity: Fidelity, rows: slice) -> Any:
-        if fidelity == "both" and isinstance(output, tuple | list):
-            return tuple(self._cut(half, "high", rows) for half in output)
-        if self._problem.constraints and isinstance(output, tuple):
-            return tuple(columns[rows] for columns in output)
-        return output[rows]
 
 
 def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:

@@ -12,8 +12,9 @@ import torch
 
 from .. import checks
 from ..definition import sizes
+from ..definition.benchmark import Benchmark
 from ..definition.loading import built_in
-from ..definition.problem import Benchmark, Problem, check_problem
+from ..definition.problem import Problem, check_problem
 from ..driver.minimize import progress_bar
 from ..files.storage import PathLike
 from ..record.identity import describe_problem, describe_solver

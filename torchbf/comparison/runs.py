@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.problem import Benchmark, Problem, known_values, round_into_box
+from ..definition.benchmark import Benchmark
+from ..definition.problem import Problem, known_values, round_into_box
 from ..driver.optimizer import Optimizer
 from ..files import storage
 from ..results.failures import Failures

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..definition.problem import Fidelity, Problem
+from ..definition.problem import Problem
 from ..files import storage
 from ..record.identity import differences, digest
 from ..simulation.grid import Grid
@@ -15,7 +15,7 @@ from .runs import Job, Run
 from .versions import UNRECORDED
 
 NOTE_VERSION = 1
-RUN_VERSION = 2
+RUN_VERSION = 3
 
 
 class Store:
@@ -98,9 +98,8 @@ class Store:
 def _probe(problem: Problem) -> dict[str, float]:
     """One replication of each fidelity at `x0`, where that gives a number."""
     grid = Grid(problem, problem.x0[None], inputs=1, seed=0)
-    fidelities: list[Fidelity] = ["high", "low"] if problem.low else ["high"]
     outputs: dict[str, float] = {}
-    for fidelity in fidelities:
+    for fidelity, *_ in problem.levels:
         names = [fidelity, *(f"{fidelity}'s {n}" for n in constraint_names(problem.constraints))]
         outputs.update(zip(names, grid.simulate(fidelity).flatten().tolist(), strict=True))
     return {name: value for name, value in outputs.items() if math.isfinite(value)}

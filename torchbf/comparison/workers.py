@@ -7,6 +7,7 @@ from concurrent.futures import Executor, Future, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing
 
+from ..definition.problem import simulators
 from ..record.identity import digest
 from ..simulation.cluster import lost_by_ray
 from ..simulation.generators import reseed_copies, this_process
@@ -54,11 +55,8 @@ def _tasks(groups: Groups) -> list[tuple[Sequence[Job], tuple[str, int]]]:
 
 
 def _run_copies(jobs: Sequence[Job], origin: tuple[str, int]) -> list[Run]:
-    problem = jobs[0].problem
-    simulators = [problem.high, problem.low, problem.both]
-    reseed_copies(
-        [each for each in simulators if each], origin, [int(digest(*(job.key for job in jobs)), 16)]
-    )
+    entropy = [int(digest(*(job.key for job in jobs)), 16)]
+    reseed_copies(simulators(jobs[0].problem), origin, entropy)
     return run_together(jobs)
 
 

@@ -58,7 +58,10 @@ class Range:
             values = column.double().round() if column.is_cpu else column.round()
             values = values.clamp(self.low, self.high).long()
         else:
-            values = (column.exp() if self.log else column).clamp(self.low, self.high)
+            exact = column.exp() if self.log else column
+            values = exact.clamp(self.low, self.high)
+            if exact.requires_grad:  # Rounding past a bound must not cut off the gradient there.
+                values = values.detach() + (exact - exact.detach())
         return values if column.ndim else values.item()
 
 

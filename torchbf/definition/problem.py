@@ -11,12 +11,22 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from .fidelities import (
+    Differentiable,
+    Fidelity,
+    Level,
+    as_ladder,
+    checked_gradient,
+    checked_ladder,
+    level_index,
+    low_names,
+    make_levels,
+)
 from .integers import Selection, integer_mask
 from .modes import plain_tensors
 from .space import Space, start
 
 Vector: TypeAlias = float | Sequence[float] | npt.NDArray[Any] | Tensor
-Fidelity: TypeAlias = Literal["high", "low", "both"]
 Oracle: TypeAlias = Callable[[Tensor, Any], Any]
 Sampler: TypeAlias = Callable[[int, torch.Generator], Any]
 
@@ -38,8 +48,8 @@ class Problem:
         high: The simulator. Takes `x` `[m, d]` and `xi` `[m, ...]` and returns `[m]`.
             Row i is one replication and depends on `x[i]` and `xi[i]` alone. Leave it out if you
             simulate the rows of an `Optimizer` yourself.
-        low: A cheaper, rougher simulator of the same form. Without `high`, `low_cost` alone says
-            that there is one.
+        low: A cheaper, rougher simulator of the same form, or a ladder: a list of up to eight, in
+            any order. Without `high`, `low_cost` alone says which there are.
         sample: `sample(n, generator)` draws n random inputs: a tensor `[n, ...]`, or a tuple or
             dict of them. Without it, `xi` is an int64 tensor `[m]` of seeds below 2**32.
         x0: The starting point, `[d]`. With a `space` it may be a dict, and a parameter that is
@@ -54,9 +64,13 @@ class Problem:
             `x0`, and is so at every point that is simulated. It is given `x` on the CPU, unless it
             works only on `device`.
         high_cost: What one replication of `high` costs, in the budget's units.
-        low_cost: The same for `low`, and required with it.
+        low_cost: The same for `low`, and required with it: a list for a ladder.
         both: Returns `(high, low)` from one run, for simulators whose long run contains the
-            short one. Charged `high_cost`. Without `high`, True says that there is such a run.
+            short one, or the first of a ladder. Charged `high_cost`. Without `high`, True says
+            that there is such a run.
+        gradient: True if autograd can differentiate every simulator in `x`; `"high"` or `"low"`
+            if only those. Such a simulator may instead return `(values, gradients)`.
+        gradient_cost: A replication with its gradient costs this many times its own cost.
         crn: Common random numbers: replication j has the same `xi` at every point.
         maximize: Seek the largest mean.
         scale: The size of a sensible first move in each variable. By default a fifth of its box;
@@ -74,7 +88,7 @@ class Problem:
     def __init__(
         self,
         high: Oracle | None = None,
-        low: Oracle | None = None,
+        low: Oracle | Sequence[Oracle] | None = None,
         *,
         sample: Sampler | None = None,
         x0: Vector | Mapping[str, Any] | None = None,
@@ -85,7 +99,7 @@ class Problem:
         constraints: int = 0,
         known_constraints: Callable[[Tensor], Any] | None = None,
         high_cost: float = 1.0,
-        low_cost: float | None = None,
+        low_cost: float | Sequence[float] | None = None,
         both: Oracle | Literal[True] | None = None,
         crn: bool = True,
         maximize: bool = False,
@@ -94,14 +108,18 @@ class Problem:
         dtype: torch.dtype = torch.float64,
         max_batch: int | None = None,
         name: str | None = None,
+        gradient: Differentiable = False,
+        gradient_cost: float = 3.0,
     ) -> None:
         self.high: Oracle = elsewhere if high is None else high
         if self.high is elsewhere and low is None and low_cost is not None:
-            low = elsewhere
+            low = [elsewhere] * math.prod(np.shape(low_cost))
+        self.low, self.low_cost = checked_ladder(low, low_cost)
         self.both: Oracle | None = elsewhere if both is True else both
-        self.low, self.sample = low, sample
-        self.space = space
-        self.x0 = _point("x0", x0, space)
+        self.gradient = checked_gradient(gradient, self.low is not None)
+        self.gradient_cost = checks.at_least("gradient_cost", gradient_cost, 1)
+        self.sample, self.space = sample, space
+        self.x0 = as_point("x0", x0, space)
         self.lower = checks.vector("lower", lower, self.dim)
         self.upper = checks.vector("upper", upper, self.dim)
         self.integer = integer_mask(integer, self.dim)
@@ -110,7 +128,6 @@ class Problem:
         # They are called many times for each simulator call, and each would make a GPU wait.
         self._known_on = torch.device("cpu")
         self.high_cost = checks.positive("high_cost", high_cost)
-        self.low_cost = None if low_cost is None else checks.positive("low_cost", low_cost)
         self.crn, self.maximize = bool(crn), bool(maximize)
         self.scale = None if scale is None else checks.vector("scale", scale, self.dim)
         self.device = torch.device("cpu" if device is None else device)
@@ -132,6 +149,21 @@ class Problem:
         """Those of the `space`, or else `x[0]`, `x[1]` and so on."""
         return self.space.names if self.space else tuple(f"x[{i}]" for i in range(self.dim))
 
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """The high fidelity and then each low one, with its `name`, `cost` and `gradient_cost`."""
+        lows = () if self.low is None else as_ladder(self.low_cost)
+        return make_levels((self.high_cost, *lows), self.gradient, self.gradient_cost)
+
+    def simulator(self, fidelity: Fidelity) -> Oracle:
+        """The function for a request of this `fidelity`."""
+        if fidelity == "both" and self.both is not None:
+            return self.both
+        if fidelity == "both" or (index := level_index(self.levels, fidelity)) is None:
+            raise checks.unknown_name("fidelity", fidelity, (level.name for level in self.levels))
+        simulators: list[Oracle] = [self.high, *as_ladder(self.low)]
+        return simulators[index]
+
     def params(self, x: Vector) -> dict[str, Any]:
         """The values at a point `[d]` by name, as the user knows them."""
         x = checks.vector("x", x, self.dim)
@@ -144,11 +176,12 @@ class Problem:
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed.
 
-        `low=None` also drops `both` and `low_cost`. Another `space` brings its own bounds and
-        kinds, and the parameters that it shares with the old one keep their starting values.
+        `low=None` also drops `both`, `low_cost` and `gradient="low"`. Another `space` brings its
+        own bounds and kinds, and the parameters that it shares with the old one keep their starts.
         """
         if "low" in changes and changes["low"] is None:
-            changes = {"both": None, "low_cost": None, **changes}
+            gradient = self.gradient != "low" and self.gradient
+            changes = {"both": None, "low_cost": None, "gradient": gradient, **changes}
         if isinstance(space := changes.get("space"), Space) and space is not self.space:
             changes = {"lower": -math.inf, "upper": math.inf, "integer": None, **changes}
             if self.space is not None:
@@ -163,9 +196,12 @@ class Problem:
         return {name: getattr(self, name) for name in inspect.signature(Problem).parameters}
 
     def _check_simulators(self) -> None:
-        for name in ("high", "low", "both", "sample", "known_constraints"):
-            function = getattr(self, name)
-            if function is not None and not callable(function):
+        functions = dict(zip(low_names(len(lows := as_ladder(self.low))), lows, strict=True))
+        for name in ("high", "both", "sample", "known_constraints"):
+            if getattr(self, name) is not None:
+                functions[name] = getattr(self, name)
+        for name, function in functions.items():
+            if not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")
         if self.low is not None and self.low_cost is None:
             raise ValueError(
@@ -231,7 +267,7 @@ class Problem:
             )
 
 
-def _point(name: str, given: Any, space: Space | None) -> Tensor:
+def as_point(name: str, given: Any, space: Space | None) -> Tensor:
     """A point `[d]` from a vector or, with a `space`, from some values by name."""
     if space is None:
         if given is None:
@@ -336,6 +372,11 @@ def check_inside(problem: Problem, name: str, x: Tensor) -> None:
             )
 
 
+def simulators(problem: Problem) -> list[Oracle]:
+    """All that it has."""
+    return [problem.high, *as_ladder(problem.low), *as_ladder(problem.both)]
+
+
 def check_problem(problem: object, simulated: bool = True) -> None:
     """Refuse what is no `Problem`, and one that is to be `simulated` but lacks a simulator."""
     if not isinstance(problem, Problem):
@@ -343,53 +384,5 @@ def check_problem(problem: object, simulated: bool = True) -> None:
             f"problem must be a torchbf.Problem, not {problem!r}; wrap a simulator in "
             "Problem(high, x0=...), or take a built-in one from torchbf.problems.get(name)"
         )
-    if simulated and any(each is elsewhere for each in (problem.high, problem.low, problem.both)):
+    if simulated and any(each is elsewhere for each in simulators(problem)):
         raise ValueError(NO_SIMULATOR)
-
-
-class Benchmark(Problem):
-    """A problem that also knows what is needed to judge a solver. No solver sees any of it.
-
-    Args:
-        budget: The usual budget.
-        true_mean: The exact mean of `high`, from `[m, d]` to `[m]`. It gets `x` as `high` does.
-        true_constraints: The exact means of the constraints, from `[m, d]` to `[m, k]`.
-        x_best: The best point known.
-        optimum: The exact best mean.
-        family: Groups related problems in averages.
-        arguments: Those of `Problem`.
-    """
-
-    def __init__(
-        self,
-        high: Oracle,
-        low: Oracle | None = None,
-        *,
-        budget: float,
-        true_mean: Callable[[Tensor], Tensor] | None = None,
-        true_constraints: Callable[[Tensor], Tensor] | None = None,
-        x_best: Vector | Mapping[str, Any] | None = None,
-        optimum: float | None = None,
-        family: str | None = None,
-        **arguments: Any,
-    ) -> None:
-        super().__init__(high, low, **arguments)
-        self.budget = checks.positive("budget", budget)
-        self.true_mean, self.true_constraints = true_mean, true_constraints
-        if true_constraints is not None and not self.constraints:
-            raise ValueError("true_constraints needs constraints=k as well: give their number")
-        if isinstance(x_best, Mapping):
-            x_best = self.space.encode(x_best) if self.space else _point("x_best", x_best, None)
-        self.x_best = None if x_best is None else checks.vector("x_best", x_best, self.dim)
-        self.optimum = optimum
-        self.family = family
-
-    def replace(self, **changes: Any) -> Self:
-        """As for a `Problem`. Another `space` also drops an `x_best` that was in the old one."""
-        if self.space is not None and changes.get("space") not in (None, self.space):
-            changes = {"x_best": None, **changes}
-        return super().replace(**changes)
-
-    def _arguments(self) -> dict[str, Any]:
-        known = ("budget", "true_mean", "true_constraints", "x_best", "optimum", "family")
-        return super()._arguments() | {name: getattr(self, name) for name in known}

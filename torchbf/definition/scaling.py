@@ -72,6 +72,10 @@ class Scaling:
             x = self._lattice.decode(torch.where(self.discrete, unscaled, inside))
         return round_into_box(self._problem, x)
 
+    def scaled_gradients(self, gradients: Tensor) -> Tensor:
+        """Map gradients `[..., d]` in x to `[..., k]`, with 0 for each discrete variable."""
+        return gradients[..., self._lattice.source] * self.step.masked_fill(self.discrete, 0.0)
+
     def round(self, scaled: Tensor) -> Tensor:
         """The nearest valid points `[..., k]` inside the bounds."""
         if not self.continuous:

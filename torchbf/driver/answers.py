@@ -8,20 +8,22 @@ goes by `ids`, then by a pandas index, then by position. Where two readings diff
 import math
 import sys
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..definition.problem import Fidelity, Problem
+from ..definition.fidelities import Fidelity
+from ..definition.problem import Problem
 from ..files.delimited import column_key
 from ..files.tables import read_frame
 from ..record.columns import output_names
 from ..record.events import FIRST_ID, Paid
 from ..record.rows import Rows
-from ..simulation.oracles import Ids, Request, output_precision, read_output
-from ..simulation.outputs import as_values
+from ..simulation.oracles import Ids, Request, read_output
+from ..simulation.outputs import Outputs, as_values
 from .ledger import Ledger
 from .repeats import check_repeats, repeated_columns
 
@@ -40,25 +42,32 @@ def payment(
     request_for: Callable[[Rows], Request],
     values: Any,
     ids: Any,
+    gradients: Any,
 ) -> Paid | None:
     """What the arguments of `tell` come to; None if they are empty."""
     if isinstance(ids, Real) and not _is_table(values):
-        values, ids = {ids: values}, None
+        values, gradients, ids = (
+            {ids: values},
+            gradients if gradients is None else {ids: gradients},
+            None,
+        )
     answer = _Answer(problem, ids)
     ids, output = answer.read(values, ledger.owed.fidelity if ledger.owed else "high")
     if ids is None:
-        paid = by_position(unnamed(ledger, last_asked), output, ledger.constraints)
+        rows, order = unnamed(ledger, last_asked), None
     elif len(ids):
-        paid = _by_id(ledger, ids, output)
+        rows, order = _by_id(ledger, ids)
     elif _size(output):
         raise ValueError("there are values but no ids; give an id for each value")
     else:
         return None
+    outputs = read_output(output, rows.fidelity, len(rows), ledger.constraints)
+    if rows.gradient:
+        outputs = replace(outputs, gradients=answer.gradients(gradients, ids, outputs))
     for own, table in answer.tables:
-        rows = paid.rows if own is None else paid.rows[paid.rows.index(own)]
         sheet = read_frame(table, "the values", [], repeated_columns(problem), whole=True)
-        check_repeats(sheet, problem, request_for(rows))
-    return paid
+        check_repeats(sheet, problem, request_for(rows if own is None else rows[rows.index(own)]))
+    return Paid.of(rows, outputs if order is None else outputs[order])
 
 
 def unnamed(ledger: Ledger, last_asked: Rows | None) -> Rows:
@@ -68,14 +77,8 @@ def unnamed(ledger: Ledger, last_asked: Rows | None) -> Rows:
     return (last_asked and owed[owed.index(last_asked.ids)]) or owed
 
 
-def by_position(rows: Rows, output: Any, constraints: int) -> Paid:
-    """`output` has a value for each of `rows`, in their order."""
-    values = read_output(output, rows.fidelity, len(rows), constraints)
-    return Paid(rows, values, output_precision(output))
-
-
-def _by_id(ledger: Ledger, ids: Ids, output: Any) -> Paid:
-    """`output` has a value for each of `ids`, all of which must be owed."""
+def _by_id(ledger: Ledger, ids: Ids) -> tuple[Rows, torch.Tensor]:
+    """The rows of `ids`, all of which must be owed, and where each stands among the `ids`."""
     distinct, order, counts = np.unique(ids, return_index=True, return_counts=True)
     if (counts > 1).any():
         raise _refusal(f"id {distinct[counts > 1][0]} is given twice", ledger)
@@ -84,10 +87,7 @@ def _by_id(ledger: Ledger, ids: Ids, output: Any) -> Paid:
         known = FIRST_ID <= strays[0] < ledger.next_id
         fault = "has its value already" if known else "is not in the ids of any request"
         raise _refusal(f"id {strays[0]} {fault}", ledger)
-    values = read_output(output, owed.fidelity, len(ids), ledger.constraints)
-    return Paid(
-        owed[owed.index(distinct)], values[torch.from_numpy(order)], output_precision(output)
-    )
+    return owed[owed.index(distinct)], torch.from_numpy(order)
 
 
 class _Answer:
@@ -107,7 +107,7 @@ class _Answer:
         if fidelity == "both" and isinstance(values, tuple | list) and len(values) == 2:
             return _joined(
                 [self.read(half, "high") for half in values],
-                lambda half, rows: read_output(half, "low", rows, constraints),
+                lambda half, rows: read_output(half, "low", rows, constraints).compact,
                 "the two halves of both have different ids; give each row both values",
             )
         if constraints and isinstance(values, tuple) and values:
@@ -118,6 +118,36 @@ class _Answer:
                 "give each row all its values",
             )
         return self._single(values, fidelity)
+
+    def gradients(self, given: Any, ids: Ids | None, outputs: Outputs) -> torch.Tensor:
+        """The `given` ones as `[m, 1 + k, d]`, in the order of the values, which are for `ids`."""
+        shape = (len(outputs), 1 + self._problem.constraints, self._problem.dim)
+        wanted = list(shape if self._problem.constraints else shape[::2])
+        if given is None:
+            if not outputs.failed.all():
+                raise ValueError(
+                    f"this request wants gradients, so nothing of this call was stored; give "
+                    f"gradients= of shape {wanted}, with NaN for a row that has none"
+                )
+            return outputs.values.new_full(shape, math.nan)
+        if isinstance(given, Mapping):
+            own: Ids | None = self._named(_whole(given), "the gradients' keys")
+            given = list(given.values())
+        else:
+            own = self._by_index(
+                given.set_index("id") if "id" in getattr(given, "columns", ()) else given
+            )
+            given = given.drop(columns="id", errors="ignore") if _is_table(given) else given
+        gradients = given.detach() if isinstance(given, torch.Tensor) else as_values(given)
+        if [n for n in gradients.shape if n != 1] != [n for n in shape if n != 1]:
+            raise ValueError(
+                f"gradients must have shape {wanted}, with an entry for each variable, fixed ones "
+                f"too, but has {list(gradients.shape)}; nothing of this call was stored"
+            )
+        parts = [_Part(ids, None), _Part(ids if own is None else own, gradients.reshape(shape))]
+        mismatch = "the values and the gradients have different ids; give each row both"
+        ordered: torch.Tensor = _joined(parts, lambda each, rows: each, mismatch).output[1]
+        return ordered
 
     def _single(self, values: Any, fidelity: Fidelity) -> _Part:
         if isinstance(values, Mapping):

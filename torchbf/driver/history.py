@@ -76,8 +76,7 @@ class History:
             owners = torch.from_numpy(paid.rows.owners)
             if self.constraints is not None:
                 self.constraints.watch(points, owners, values[:, 1:])
-                values = values[:, 0]
-            high, at_origin = self._sign * values, (points == 0).all(dim=1)[owners]
+            high, at_origin = self._sign * values[:, 0], (points == 0).all(dim=1)[owners]
             self._start_values = torch.cat([self._start_values, high[at_origin]])
             self.noise.watch(points, owners, high)
             self.any_success = self.any_success or bool(high.isfinite().any())
@@ -98,8 +97,10 @@ class History:
         """What every record has, as of now."""
         budget = self._budget
         record = Record(cost=budget.spent, x=x, fun=self._sign * fun, stderr=stderr)
-        if self._problem.low is not None:
-            record["cost_low"] = budget.cost_of("low", budget.n_low)
+        if lows := {
+            f"cost_{name}": cost for name, cost in budget.costs().items() if name != "high"
+        }:
+            record.update({"cost_low": sum(lows.values())} | lows)
         return record
 
     def _named(self, record: Record) -> Record:

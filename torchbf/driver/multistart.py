@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from typing import Any, get_args
+from dataclasses import replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +14,11 @@ from torch import Tensor
 from .. import checks
 from ..definition import sizes
 from ..definition.budget import Budget
-from ..definition.problem import Fidelity, Problem, Vector, check_inside
+from ..definition.problem import Problem, Vector, check_inside
 from ..estimation.differences import paired_differences
 from ..estimation.feasibility import excess
 from ..results.result import Diagnostic
-from ..solvers.interface import Asking, Query, Solver, Stop, Task, moved, unmoved
+from ..solvers.interface import Answer, Asking, Query, Solver, Stop, Task, moved, unmoved
 
 Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 
@@ -98,7 +100,7 @@ def search_from(task: Task, solver: Solver, others: Tensor) -> Asking[Stop]:
             _check_funds(branch, OPENING_SHARE * budget / rounds / len(origins), len(origins))
         branches[0].leads = True
         for _ in range(rounds):
-            yield from _advance(branches, OPENING_SHARE * budget / rounds / len(branches))
+            yield from _advance(task, branches, OPENING_SHARE * budget / rounds / len(branches))
             branches = yield from _better_half(task, branches, RACE_SHARE * budget / rounds)
         return (yield from branches[0].finish())
 
@@ -119,7 +121,7 @@ class _Branch:
         self.violation: dict[str, Diagnostic] = {}
         # It plans for what it would have as the winner.
         limit = (1 - RACE_SHARE - OPENING_SHARE * (1 - 1 / of)) * task.remaining
-        self.budget = Budget(limit, task.high_cost, task.low_cost)
+        self.budget = Budget(limit, task.levels)
         self._task = moved(task, origin, self.budget, self._record)
         self._task.batch = max(1, task.batch // of)
         self._steps = solver.solve(self._task)
@@ -131,11 +133,11 @@ class _Branch:
         """What it will have spent once its query is answered."""
         if self.query is None:
             return math.inf
-        return self.budget.needed_for(self.query.fidelity, int(self.query.counts.sum()))
+        return self.budget.needed_for(*_bill(self.query))
 
-    def answer(self, values: Tensor) -> None:
+    def answer(self, values: Tensor | Answer) -> None:
         assert self.query is not None
-        self.budget.charge(self.query.fidelity, values)
+        self.budget.charge(*_bill(self.query))
         self._resume(values)
 
     def finish(self) -> Asking[Stop]:
@@ -149,7 +151,7 @@ class _Branch:
     def close(self) -> None:
         self._steps.close()
 
-    def _resume(self, values: Tensor | None) -> None:
+    def _resume(self, values: Tensor | Answer | None) -> None:
         self._task.precision = self._whole.precision
         try:
             query = next(self._steps) if values is None else self._steps.send(values)
@@ -157,7 +159,7 @@ class _Branch:
             self.query, self._stop = None, Stop(*end.value)
         else:
             points = unmoved(self._whole, self._origin, query.points)
-            self.query = Query(query.fidelity, points, query.count, query.start)
+            self.query = replace(query, points=points)
 
     def _record(self, x: Tensor, fun: float, stderr: float, more: dict[str, Diagnostic]) -> None:
         self.x = unmoved(self._whole, self._origin, x)
@@ -174,23 +176,36 @@ def _check_funds(branch: _Branch, funds: float, starts: int) -> None:
         )
 
 
-def _advance(branches: Sequence[_Branch], funds: float) -> Asking[None]:
+def _advance(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[None]:
     """Let each branch spend `funds` more, in merged queries."""
     for branch in branches:
         branch.allowance += funds
     while any(branch.needs <= branch.allowance for branch in branches):
-        for fidelity in get_args(Fidelity):
+        names = [level.name for level in task.levels]
+        for kind in product(dict.fromkeys([*names, "low", "low[0]", "both"]), (False, True)):
             asking = {
                 branch: branch.query
                 for branch in branches
-                if branch.query and branch.query.fidelity == fidelity
+                if branch.query and (branch.query.fidelity, branch.query.gradient) == kind
                 if branch.needs <= branch.allowance
             }
-            if asking:
-                values = yield _merged(list(asking.values()))
-                parts = torch.split(values, [int(query.counts.sum()) for query in asking.values()])
+            if queries := list(asking.values()):
+                parts = _split((yield _merged(queries)), queries)
                 for branch, part in zip(asking, parts, strict=True):
                     branch.answer(part)
+
+
+def _bill(query: Query) -> tuple[str, int, bool]:
+    return query.fidelity, int(query.counts.sum()), query.gradient
+
+
+def _split(answer: Tensor | Answer, queries: Sequence[Query]) -> Sequence[Tensor | Answer]:
+    """The answer to merged `queries`, as one for each."""
+    rows = [int(query.counts.sum()) for query in queries]
+    if isinstance(answer, Tensor):
+        return torch.split(answer, rows)
+    points = [len(query.points) for query in queries]
+    return list(map(Answer, *map(torch.split, answer, (rows, points, points))))
 
 
 def _merged(queries: Sequence[Query]) -> Query:
@@ -199,6 +214,7 @@ def _merged(queries: Sequence[Query]) -> Query:
         torch.cat([query.points for query in queries]),
         [count for query in queries for count in query.counts.tolist()],
         [start for query in queries for start in query.starts.tolist()],
+        queries[0].gradient,
     )
 
 

@@ -14,10 +14,11 @@ from ..record.checkpoint import Checkpoint
 from ..record.data import Data, read_data
 from ..record.events import Asked, Event, Paid, Raised
 from ..record.rows import Rows
-from ..results.failures import REPLAYED, Failures, blaming, count_failed, notes
+from ..results.failures import REPLAYED, Failures, blaming, notes
 from ..results.result import Record, Result, Status
-from ..simulation.calls import call, in_parts
+from ..simulation.calls import call, in_parts, part_of
 from ..simulation.oracles import Request, is_out_of_memory
+from ..simulation.outputs import Outputs
 from ..simulation.streams import resolve_seed
 from ..solvers.interface import Solver, Stop
 from ..solvers.registry import DEFAULT_METHOD, resolve_method
@@ -134,7 +135,7 @@ class Optimizer:
         self._last_asked = rows
         return request
 
-    def tell(self, values: Any, ids: Any = None) -> None:
+    def tell(self, values: Any, ids: Any = None, gradients: Any = None) -> None:
         """Answer any of the pending rows, in any order.
 
         A wrong shape, or an id that is unknown or repeated, is refused. Nothing of the call is
@@ -148,11 +149,14 @@ class Optimizer:
             ids: The rows that `values` are for, from `Request.ids`. Without them, a pandas index
                 names the rows, unless it is the default 0, 1, 2, ... Values that name no rows are
                 for all that is left of the last request, in its order.
+            gradients: Required if `Request.gradient` is set, and ignored if not: each value's
+                gradient in `Request.x`, `[m, d]` or `[m, 1 + k, d]`. They are matched as the values
+                are. One that is not finite is left out, and its value kept.
         """
         with plain_tensors():
             problem, ledger = self._settings.problem, self._run.ledger
             paid = answers.payment(
-                problem, ledger, self._last_asked, self._requests.of, values, ids
+                problem, ledger, self._last_asked, self._requests.of, values, ids, gradients
             )
         if paid is not None:
             self._check_running()
@@ -167,14 +171,14 @@ class Optimizer:
         with in_parts(problem, request, early=self._checkpoint is not None) as parts:
             for index, simulator in parts:
                 try:
-                    output, reported = call(problem, request, simulator)
+                    outputs, reported = call(problem, part_of(request, index), simulator)
                 except Exception as error:
                     if not is_out_of_memory(error) or len(rows) == 1:
                         raise
                     self._requests.halve(rows)
                     return
                 with plain_tensors():
-                    paid = answers.by_position(rows[index], output, problem.constraints)
+                    paid = Paid.of(rows[index], outputs)
                 self._pay(paid, reported)
                 if self.done:
                     return
@@ -215,17 +219,15 @@ class Optimizer:
         self._check_running()
         return self._run.ledger.next_rows(self._requests.size)
 
-    def _tell(self, output: Any, reported: Failures) -> None:
+    def _tell(self, outputs: Outputs, reported: Failures) -> None:
         """Answer by position, with what the simulator `reported` of the rows that failed."""
         self._check_running()
-        ledger = self._run.ledger
         with plain_tensors():
-            rows = answers.unnamed(ledger, self._last_asked)
-            paid = answers.by_position(rows, output, ledger.constraints)
+            paid = Paid.of(answers.unnamed(self._run.ledger, self._last_asked), outputs)
         self._pay(paid, reported)
 
     def _pay(self, paid: Paid, reported: Failures) -> None:
-        self._failures.include(reported, count_failed(paid.values))
+        self._failures.include(reported, paid.outputs.n_failed)
         self._enter(paid)
         fresh = self._run.history.copies(self._reported)
         self._reported += len(fresh)

@@ -36,7 +36,10 @@ def check_repeats(sheet: Sheet, problem: Problem, request: Request) -> None:
 
     if "fidelity" in sheet.columns:
         # The halves of `both` may come in tables of their own.
-        words = {request.fidelity, *(("high", "low") if request.fidelity == "both" else ())}
+        words = {
+            request.fidelity,
+            *(("high", "low", "low[0]") if request.fidelity == "both" else ()),
+        }
         asked: list[object] = [request.fidelity] * len(request)
         check("fidelity", asked, lambda cell, row: str(cell).strip().casefold() in words)
     if "seed" in sheet.columns:

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Generic
 
 import torch
-from torch import Tensor
 
 from ..definition.scaling import Scaling
 from ..record.events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
 from ..record.rows import Layout
 from ..results.result import Status
-from ..solvers.interface import Asking, Query, Stop, T
+from ..solvers.interface import Stop
 from .deadline import Deadline
 from .history import History
 from .ledger import Ledger
 from .search import MAX_INITIAL_FAILURES, OUT_OF_BUDGET, begin_search
 from .settings import Settings
+from .steps import Steps
 from .validation import Validation, rows_after, validate
 
 
@@ -44,8 +43,8 @@ class Run:
         self.restored = False
         self.deadline: Deadline | None = None
         self.unwritten: list[Event] = []
-        self._search: _Steps[Stop] | None = None
-        self._validating: _Steps[Validation] | None = None
+        self._search: Steps[Stop] | None = None
+        self._validating: Steps[Validation] | None = None
         self._stored: list[Paid] = []
         self._noted, self._limit_when_ended = 1, limit
 
@@ -111,15 +110,15 @@ class Run:
         assert steps.query is not None
         self.history.watch(paid, steps.query.points.detach())
         if self._validating:
-            self._validating.send(self._settings.signed(paid.values))
+            self._validating.send(paid)
             self.validation = self._validating.outcome
             if self._budget_has_grown:
                 self.search()
         elif self._search:
-            if paid.rows.fidelity != "low":
-                self._task.precision = paid.precision
+            if paid.rows.fidelity in ("high", "both"):
+                self._task.precision = paid.outputs.precision
             if not self._always_fails:
-                self._search.send(self._settings.signed(paid.values))
+                self._search.send(paid)
             self._await_query(self._search, self.deadline)
 
     def validate(self, stop: Stop, replications: int, first_input: int) -> None:
@@ -139,7 +138,7 @@ class Run:
                 history.violation,
             )
             layout = Layout(self._scaling, crn, True, first_input)
-            self._validating = _Steps(steps, layout, self.ledger.constraints)
+            self._validating = Steps(steps, self._settings, self._scaling, layout)
             assert self._validating.query is not None
             rows = self._validating.layout.rows(self._validating.query, self.ledger.next_id)
             # A restored point may not survive the way through scaled variables to the last bit.
@@ -171,14 +170,13 @@ class Run:
         self._stored.append(paid)
         self.history.watch(paid, self.history.scaled(paid.rows.points))
 
-    def _begin_search(self) -> "_Steps[Stop]":
+    def _begin_search(self) -> Steps[Stop]:
         self._task, steps = begin_search(self._settings, self.ledger, self.history, self._stored)
         unused = self.ledger.next_input[False]
-        return _Steps(
-            steps, Layout(self._scaling, self._task.crn, False, unused), self.ledger.constraints
-        )
+        layout = Layout(self._scaling, self._task.crn, False, unused)
+        return Steps(steps, self._settings, self._scaling, layout)
 
-    def _await_query(self, search: "_Steps[Stop]", deadline: Deadline | None = None) -> None:
+    def _await_query(self, search: Steps[Stop], deadline: Deadline | None = None) -> None:
         """Wait for the rows of the search's query, or else end the search."""
         if fresh := self.history.copies(self._noted):
             self.unwritten.append(Recommended(fresh))
@@ -190,21 +188,21 @@ class Run:
             return
         assert search.query is not None
         rows = search.layout.rows(search.query, self.ledger.next_id)
-        if deadline and not deadline.allows(budget.cost_of(rows.fidelity, len(rows))):
+        if deadline and not deadline.allows(
+            budget.cost_of(rows.fidelity, len(rows), rows.gradient)
+        ):
             self._end(deadline.stop, deadline.replications())
         else:
             self.ledger.want(rows)
 
-    def _reason_to_stop(self, search: "_Steps[Stop]") -> Stop | None:
+    def _reason_to_stop(self, search: Steps[Stop]) -> Stop | None:
         """What keeps the search from going on, if anything but time does."""
         query, budget, name = search.query, self.ledger.budget, self._settings.solver.name
         if self._always_fails:
             return Stop(Status.FAILED, "every replication has failed")
         if query is None:
             return search.outcome
-        if getattr(self._settings.problem, query.fidelity) is None:
-            raise ValueError(f"{name} needs a problem with {query.fidelity}")
-        needed = budget.needed_for(query.fidelity, int(query.counts.sum()))
+        needed = budget.needed_for(query.fidelity, int(query.counts.sum()), query.gradient)
         if needed > budget.limit and budget.spent == 0:
             raise ValueError(
                 f"budget is too small: the first estimate of {name}, with any "
@@ -219,32 +217,3 @@ class Run:
         # A solver may answer from the user's data alone.
         works = self.history.any_success or (self._settings.data is not None and not budget.n_high)
         self.validate(stop, count if works and count >= 2 else 0, self.ledger.next_input[True])
-
-
-class _Steps(Generic[T]):
-    """A computation that asks, held at its next query for rows.
-
-    Attributes:
-        query: None once it has ended.
-        outcome: What it then returned.
-    """
-
-    def __init__(self, steps: Asking[T], layout: Layout, constraints: int) -> None:
-        self._steps, self.layout = steps, layout
-        self._outputs = (1 + constraints,) if constraints else ()
-        self.query: Query | None = None
-        self.outcome: T | None = None
-        self.send(None)
-
-    def send(self, answer: Tensor | None) -> None:
-        try:
-            query = next(self._steps) if answer is None else self._steps.send(answer)
-            while not query.counts.any():
-                shape = (0, 2) if query.fidelity == "both" else (0,)
-                query = self._steps.send(torch.empty(shape + self._outputs, dtype=torch.float64))
-            self.query = query
-        except StopIteration as end:
-            self.query, self.outcome = None, end.value
-
-    def close(self) -> None:
-        self._steps.close()

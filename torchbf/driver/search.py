@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..definition.budget import Budget
+from ..definition.fidelities import level_index
 from ..definition.scaling import Scaling
 from ..record.events import FIRST_ID, Paid
 from ..results.result import Diagnostic, Status
 from ..simulation.streams import Purpose, make_generator
-from ..solvers.interface import Asking, Evaluations, Query, Solver, Stop, Task, moved, unmoved
+from ..solvers.interface import Asking, Query, Replications, Solver, Stop, Task, moved, unmoved
 from .history import History
 from .ledger import Ledger
 from .multistart import search_from, spread_out
@@ -33,8 +35,9 @@ def begin_search(
     key = [] if ledger.next_id == FIRST_ID else [ledger.next_id]
     generator = make_generator(settings.stream_seed(), Purpose.SOLVER, *key)
     task = Task(settings.problem, scaling, ledger.budget, settings.batch, generator, history.add)
-    task.data, task.tolerance = _evaluations(settings, scaling, stored), settings.tolerance
-    task.precision = max((p.precision for p in stored if p.rows.fidelity != "low"), default=0.0)
+    task.earlier, task.tolerance = _earlier(settings, scaling, stored), settings.tolerance
+    precisions = (paid.outputs.precision for paid in stored if "high" in paid.by_fidelity())
+    task.precision = max(precisions, default=0.0)
     if not task.dim:
         return task, _nothing_to_move(task)
     if stored:
@@ -46,24 +49,23 @@ def begin_search(
     return task, solver.solve(task)
 
 
-def _evaluations(
-    settings: Settings, scaling: Scaling, stored: Sequence[Paid]
-) -> Evaluations | None:
+def _earlier(settings: Settings, scaling: Scaling, stored: Sequence[Paid]) -> Replications | None:
     """The user's data and then the search's stored values, in a solver's terms."""
-    parts = [
-        (rows.x, torch.full((len(rows),), name == "high"), torch.from_numpy(rows.inputs), values)
-        for paid in stored
-        if not (rows := paid.rows).validation
-        for name, values in paid.by_fidelity().items()
-    ]
+    parts, named = [], settings.problem.levels
     if (data := settings.data) is not None:
         # Below 0, so that they meet none of the run's own inputs.
-        parts.insert(0, (data.x, data.high, data.inputs - data.inputs.max() - 1, data.values))
+        inputs = data.inputs - data.inputs.max() - 1
+        parts.append((data.x, data.levels, inputs, data.values.view(len(inputs), -1)))
+    for paid in (paid for paid in stored if not paid.rows.validation):
+        inputs = torch.from_numpy(paid.rows.inputs)
+        for name, values in paid.by_fidelity().items():
+            levels = torch.full_like(inputs, level_index(named, name) or 0)
+            parts.append((paid.rows.x, levels, inputs, values))
     if not parts:
         return None
-    x, high, inputs, values = map(torch.cat, zip(*parts, strict=True))
+    x, levels, inputs, values = map(torch.cat, zip(*parts, strict=True))
     ranks = torch.unique(inputs, return_inverse=True)[1]
-    return Evaluations(scaling.from_user(x), high, ranks, settings.signed(values))
+    return Replications(scaling.from_user(x), levels, ranks, (values * settings.signs).squeeze(1))
 
 
 def _from_latest(task: Task, solver: Solver, budget: Budget, history: History) -> Asking[Stop]:
@@ -82,7 +84,7 @@ def _from_latest(task: Task, solver: Solver, budget: Budget, history: History) -
             query = next(steps)
             while True:
                 points = unmoved(task, origin, query.points)
-                values = yield Query(query.fidelity, points, query.count, query.start)
+                values = yield replace(query, points=points)
                 view.precision = task.precision
                 query = steps.send(values)
         except StopIteration as end:

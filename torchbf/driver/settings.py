@@ -38,9 +38,10 @@ class Settings:
         """The factor between the user's values and a solver's, for which lower is better."""
         return -1.0 if self.problem.maximize else 1.0
 
-    def signed(self, values: Tensor) -> Tensor:
-        """The user's `values` as a solver sees them. Only the objective's sign turns."""
-        return values * values.new_tensor([self.sign] + [1.0] * self.problem.constraints)
+    @property
+    def signs(self) -> Tensor:
+        """The same for each output, `[1 + k]`. Only the objective's sign turns."""
+        return torch.tensor([self.sign] + [1.0] * self.problem.constraints, dtype=torch.float64)
 
     def stream_seed(self) -> int:
         """The seed of all random draws.
@@ -62,7 +63,11 @@ class Settings:
 
     def _data_digest(self) -> str:
         assert self.data is not None
-        return digest(*(part.tolist() for part in (self.data.x, self.data.high, self.data.values)))
+        x, levels, _, values = self.data
+        # Stored checkpoints of two fidelities have the digest of a mask.
+        return digest(
+            x.tolist(), (levels if levels.max() > 1 else levels == 0).tolist(), values.tolist()
+        )
 
 
 def check_handles(solver: Solver, problem: Problem, tolerance: float = 0.0) -> None:

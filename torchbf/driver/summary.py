@@ -24,6 +24,7 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
         final = run.validation._replace(fun=settings.sign * run.validation.fun)
     status, message = _ending(run, stop, failures)
     verdict, unknown = final.verdict, [torch.nan] * settings.problem.constraints
+    replications = budget.replications()
     return Result(
         x=last.x.clone(),
         fun=final.fun,
@@ -36,7 +37,9 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
         message=f"{message}; {RESTORED}" if run.restored else message,
         cost=budget.spent,
         n_high=budget.n_high,
-        n_low=budget.n_low,
+        n_low=sum(replications.values()) - budget.n_high,
+        replications=replications,
+        n_gradient=budget.n_gradient,
         n_failed=budget.n_failed,
         nit=len(history) - 1,
         method=settings.solver.name,

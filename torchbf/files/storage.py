@@ -135,8 +135,10 @@ def number(stored: float | None) -> float:
     return math.nan if stored is None else float(stored)
 
 
-def tensor(stored: list[Any]) -> Tensor:
+def tensor(stored: list[Any] | Tensor) -> Tensor:
     """Read back nested lists of such floats."""
+    if isinstance(stored, Tensor):
+        return stored
     return torch.from_numpy(np.array(stored, dtype=np.float64))
 
 

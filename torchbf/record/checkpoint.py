@@ -88,12 +88,13 @@ def read_checkpoint(path: storage.PathLike) -> "DataFrame":
     import pandas as pd
 
     entries, table = read(path).entries, []
+    first_low = "low[0]" if entries and "ladder" in entries[0]["settings"] else "low"
     for paid in from_entries(entries[1:]):
         if isinstance(paid, Paid):
             rows = paid.rows
             variables = decoded(rows.x, entries[0].get("variables"))
-            for fidelity, values in paid.by_fidelity().items():
-                objective, *constraints = values.reshape(len(rows), -1).T.numpy()
+            for fidelity, values in paid.by_fidelity(first_low).items():
+                objective, *constraints = values.T.numpy()
                 columns = {"fidelity": fidelity, "value": objective}
                 columns |= zip(constraint_names(len(constraints)), constraints, strict=True)
                 columns |= {"input": rows.inputs, "validation": rows.validation}

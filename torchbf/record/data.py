@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from ..definition.fidelities import MAX_LOW_LEVELS, low_names
 from ..definition.modes import plain_tensors
 from ..definition.parameters import Parameter
 from ..definition.problem import Problem
@@ -34,13 +35,13 @@ class Table(NamedTuple):
 
     Attributes:
         x: As a simulator is given it, `[p, d]`, perhaps outside the box.
-        high: Whether each is of the high fidelity, `[p]`.
+        levels: Where the fidelity of each is in `Problem.levels`, `[p]`.
         inputs: Equal numbers mean equal random inputs, `[p]`. All differ where that is not known.
         values: With the user's sign, and NaN for a failure: `[p]`, or `[p, 1 + k]`.
     """
 
     x: Tensor
-    high: Tensor
+    levels: Tensor
     inputs: Tensor
     values: Tensor
 
@@ -56,17 +57,17 @@ def read_data(source: Data, problem: Problem) -> Table:
     sheet, variables = _find_variables(label, read, problem)
     _check_filled(label, sheet, problem)
     x, values = columns.read_points(sheet, variables), columns.read_outputs(sheet, problem)
-    high = torch.ones(len(x), dtype=torch.bool)
+    levels = torch.zeros(len(x), dtype=torch.int64)
     if "fidelity" in sheet.columns:
-        high = torch.tensor(sheet.convert("fidelity", _is_high), dtype=torch.bool)
-    inputs, keep = _replications(x, high, _inputs(sheet), values)
-    keep &= _relevant(problem, x) & (high | (problem.low_cost is not None))
+        levels = levels.new_tensor(sheet.convert("fidelity", _level))
+    inputs, keep = _replications(x, levels, _inputs(sheet), values)
+    keep &= _relevant(problem, x) & (levels < len(problem.levels))
     if not keep.any():
         why = ": each is of a fidelity that it lacks or moves a variable that it fixes" * (
             len(x) > 0
         )
         raise ValueError(f"{label} has no rows for this problem{why}; give other data, or none")
-    return Table(x[keep], high[keep], inputs[keep], values[keep])
+    return Table(x[keep], levels[keep], inputs[keep], values[keep])
 
 
 def _open(source: Data) -> tuple[str, Reader]:
@@ -140,10 +141,12 @@ def _relevant(problem: Problem, x: Tensor) -> Tensor:
     return relevant
 
 
-def _is_high(cell: Cell) -> bool:
-    if (word := str(cell).strip().casefold()) not in ("high", "low"):
-        raise ValueError("must be high or low")
-    return word == "high"
+def _level(cell: Cell) -> int:
+    names = ["high", *low_names(MAX_LOW_LEVELS)]
+    word = "".join(str(cell).split()).casefold()
+    if word not in (*names, "low"):
+        raise ValueError("must be high or low, or low[0], low[1] and so on for a ladder")
+    return names.index("low[0]" if word == "low" else word)
 
 
 def _inputs(sheet: Sheet) -> list[int]:
@@ -164,14 +167,14 @@ def _inputs(sheet: Sheet) -> list[int]:
 
 
 def _replications(
-    x: Tensor, high: Tensor, inputs: list[int], values: Tensor
+    x: Tensor, levels: Tensor, inputs: list[int], values: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The inputs `[p]` that can be believed, and which rows `[p]` copy no earlier one."""
-    keys = zip(map(tuple, x.tolist()), high.tolist(), inputs, strict=True)
+    keys = zip(map(tuple, x.tolist()), levels.tolist(), inputs, strict=True)
     seen: dict[object, int] = {}
     rows = torch.arange(len(x))
     first = torch.tensor([seen.setdefault(key, i) for i, key in enumerate(keys)], dtype=torch.int64)
     if values.allclose(values[first], atol=0, equal_nan=True):
         return torch.tensor(inputs, dtype=torch.int64), first == rows
     # One input gave two values, as when the tables of runs with different seeds are joined.
-    return rows, torch.ones_like(high)
+    return rows, torch.ones_like(rows, dtype=torch.bool)

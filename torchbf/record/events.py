@@ -1,16 +1,20 @@
 """What happens in a run, and how each event reads as a line of a checkpoint."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..definition.fidelities import Fidelity
 from ..files import storage
 from ..results.result import Record, Status, record_from_stored
+from ..simulation.outputs import Outputs
 from ..solvers.interface import Stop
+from .arrays import MOST_LISTED, packed, unpacked
 from .journal import Entry
 from .rows import Rows
 
@@ -25,25 +29,48 @@ class Asked:
     rows: Rows
 
 
+class GradientSums(NamedTuple):
+    """For each of some rows' p points: the `sums` `[p, 1 + k, d]` of `counts` `[p]` gradients."""
+
+    sums: Tensor
+    counts: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Paid:
     """Rows were answered.
 
     Attributes:
-        values: As the simulator gave them: `[m]`, or `[m, 2]` for `both`. With k constraints
-            there is a last axis of 1 + k.
-        precision: The relative rounding error of their type; 0 for float64.
+        outputs: With the user's sign, and without each row's gradient.
+        gradients: What is kept of those, if they were asked for.
     """
 
     rows: Rows
-    values: Tensor
-    precision: float
+    outputs: Outputs
+    gradients: GradientSums | None = None
 
-    def by_fidelity(self) -> dict[str, Tensor]:
-        """The values `[m]`, or `[m, 1 + k]`, of `high`, of `low`, or of each."""
-        if self.rows.fidelity == "both":
-            return {"high": self.values[:, 0], "low": self.values[:, 1]}
-        return {self.rows.fidelity: self.values}
+    @classmethod
+    def of(cls, rows: Rows, outputs: Outputs) -> Self:
+        """Sum any gradients point by point, on their device, and leave out those not finite."""
+        if (gradients := outputs.gradients) is None:
+            return cls(rows, outputs)
+        groups = torch.from_numpy(np.unique(rows.owners, return_inverse=True)[1])
+        device, points = gradients.device, int(groups[-1]) + 1
+        usable = gradients.flatten(1).sum(dim=1).isfinite() & ~outputs.failed.to(device)
+        # Unusable rows go to one more group, since leaving them out would copy all the others.
+        groups = groups.to(device).where(usable, points)
+        gradients = gradients if device.type == "mps" else gradients.double()
+        sums = gradients.new_zeros(points + 1, *gradients.shape[1:]).index_add_(
+            0, groups, gradients
+        )
+        counts = groups.cpu().bincount(minlength=points + 1)
+        kept = GradientSums(sums[:points].cpu().double(), counts[:points])
+        return cls(rows, replace(outputs, gradients=None), kept)
+
+    def by_fidelity(self, first_low: Fidelity = "low") -> dict[Fidelity, Tensor]:
+        """The values `[m, 1 + k]` of the rows' level, or of the two of `both`."""
+        names = ("high", first_low) if self.rows.fidelity == "both" else (self.rows.fidelity,)
+        return dict(zip(names, self.outputs.values.unbind(dim=1), strict=True))
 
 
 @dataclass(frozen=True)
@@ -87,11 +114,13 @@ def to_entry(event: Event) -> Entry:
     match event:
         case Asked(rows):
             return {"asked": rows.describe(), "ids": rows.ids.tolist()}
-        case Paid(rows, values, precision):
-            ids = rows.ids.tolist()
-            return {"rows": rows.describe(), "ids": ids, "values": values, "precision": precision}
+        case Paid(rows, outputs, gradients):
+            entry = {"rows": rows.describe(), "ids": rows.ids.tolist(), "values": outputs.compact}
+            if gradients is not None:
+                entry["gradients"] = {"sums": packed(gradients.sums), "counts": gradients.counts}
+            return entry | {"precision": outputs.precision}
         case Recommended(records):
-            return {"records": records}
+            return {"records": [record | {"x": _packed_point(record.x)} for record in records]}
         case Raised(budget):
             return {"budget": budget}
         case Ended(stop, replications, first_input):
@@ -111,13 +140,22 @@ def _from_entry(entry: Entry) -> Event:
         if "asked" in entry:
             return Asked(Rows.from_description(entry["asked"], ids))
         rows = Rows.from_description(entry["rows"], ids)
-        return Paid(rows, storage.tensor(entry["values"]), entry["precision"])
+        values = storage.tensor(entry["values"]).view(len(rows), 1 + (rows.fidelity == "both"), -1)
+        gradients = None
+        if stored := entry.get("gradients"):
+            gradients = GradientSums(unpacked(stored["sums"]), torch.tensor(stored["counts"]))
+        return Paid(rows, Outputs(values, entry["precision"]), gradients)
     if "records" in entry:
-        return Recommended([record_from_stored(record) for record in entry["records"]])
+        records = (record | {"x": unpacked(record["x"]).flatten()} for record in entry["records"])
+        return Recommended(list(map(record_from_stored, records)))
     if "ended" in entry:
         stop = Stop(Status(entry["ended"][0]), entry["ended"][1]) if entry["ended"] else None
         return Ended(stop, entry["replications"], entry["first_input"])
     return Raised(entry["budget"]) if "budget" in entry else Restarted()
+
+
+def _packed_point(x: Tensor) -> Any:
+    return x if len(x) <= MOST_LISTED else packed(x[None])
 
 
 def _as_version_2(entries: list[Entry]) -> Iterator[Entry]:

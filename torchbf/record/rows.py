@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.problem import Fidelity
+from ..definition.fidelities import Fidelity
 from ..definition.scaling import Scaling
-from ..files import storage
 from ..simulation.oracles import Ids
 from ..simulation.streams import Positions, PrivatePositions
 from ..solvers.interface import Query
+from .arrays import packed, unpacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Rows:
         points: In the user's units, as float64, `[p, d]`.
         owners: Each row's index among the points, ascending, `[m]`.
         inputs: The positions of their random inputs, `[m]`.
+        gradient: Whether they come with gradients.
     """
 
     fidelity: Fidelity
@@ -33,12 +34,14 @@ class Rows:
     points: Tensor
     owners: Positions
     inputs: Positions
+    gradient: bool = False
 
     @classmethod
     def from_description(cls, described: dict[str, Any], ids: Ids) -> Self:
-        points, inputs = storage.tensor(described["x"]), np.array(described["inputs"], np.int64)
+        points, inputs = unpacked(described["x"]), np.array(described["inputs"], np.int64)
         owners = np.repeat(np.arange(len(points)), described["counts"])
-        return cls(described["fidelity"], described["validation"], ids, points, owners, inputs)
+        kind, gradient = (described["fidelity"], described["validation"]), "gradient" in described
+        return cls(*kind, ids, points, owners, inputs, gradient)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -59,10 +62,10 @@ class Rows:
         return {
             "fidelity": self.fidelity,
             "validation": self.validation,
-            "x": self.points.numpy()[owners].tolist(),
+            "x": packed(self.points[torch.from_numpy(owners)]),
             "counts": counts.tolist(),
             "inputs": self.inputs.tolist(),
-        }
+        } | ({"gradient": True} if self.gradient else {})
 
     def index(self, ids: Ids) -> Positions:
         """Where those of `ids` stand that are among these rows."""
@@ -75,6 +78,7 @@ class Rows:
         own = self[self.index(other.ids)]
         return (
             (own.fidelity, own.validation) == (other.fidelity, other.validation)
+            and own.gradient == other.gradient
             and np.array_equal(own.inputs, other.inputs)
             and own.x.equal(other.x)
         )
@@ -99,4 +103,5 @@ class Layout:
             spans = zip((points + 0.0).numpy(), starts.tolist(), counts.tolist(), strict=True)
             inputs = np.concatenate([self._private.of(x.tobytes(), *span) for x, *span in spans])
         ids, x = first_id + np.arange(len(owners)), self._scaling.to_user(points).double()
-        return Rows(query.fidelity, self._validation, ids, x, owners, self._first_input + inputs)
+        inputs = self._first_input + inputs
+        return Rows(query.fidelity, self._validation, ids, x, owners, inputs, query.gradient)

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from torch import Tensor
-
 NOT_FINITE = "NaN or an infinity"
 REPLAYED = "a failure replayed from the checkpoint"
 OTHER = "other causes"
@@ -93,12 +91,6 @@ def collecting() -> Iterator[Failures]:
         yield failures
     finally:
         _collector.reset(token)
-
-
-def count_failed(values: Tensor) -> int:
-    """How many rows of `[m, ...]` hold a NaN."""
-    failed = values.isnan()
-    return int((failed.flatten(1).any(dim=1) if failed.ndim > 1 else failed).sum())
 
 
 def commonest(counts: Mapping[str, int], shown: int = 3) -> str:

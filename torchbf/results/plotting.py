@@ -21,6 +21,7 @@ from .params import in_words, plain
 from .wording import with_error
 
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+LOWS = (ORANGE, GREEN, "#CC79A7", "#F0E442", RED, "#56B4E9", "#999999", "#000000")
 # Characters in a line of the title, and in a variable's name or value.
 TITLE_WIDTH, LABEL_WIDTH = 70, 24
 # So many variables get a panel each. More share one heat map, which names up to `MOST_NAMES`.
@@ -176,12 +177,16 @@ def _draw_shares(axis: Axes, history: DataFrame) -> None:
     paid = history[history["cost"] > 0].dropna(subset="cost_low")
     if len(paid):
         # The share at each record is drawn over the cost that led up to it.
-        cost, low = [0, *paid["cost"]], (paid["cost_low"] / paid["cost"]).to_numpy()
-        low = np.append(low[0], low)
+        cost = [0, *paid["cost"]]
         style: dict[str, Any] = {"step": "pre", "alpha": 0.55, "linewidth": 0}
-        axis.fill_between(cost, low, 1, color=BLUE, label=f"high: {1 - low[-1]:.0%}", **style)
-        axis.fill_between(cost, 0, low, color=ORANGE, label=f"low: {low[-1]:.0%}", **style)
-        axis.legend(fontsize="small", loc="upper left", ncols=2, framealpha=0.9)
+        ladder = [key for key in paid if str(key).startswith("cost_low[")] or ["cost_low"]
+        shares = paid[ladder].to_numpy().T / paid["cost"].to_numpy()
+        shares = np.vstack([shares, 1 - shares.sum(axis=0)])
+        shares = np.hstack([shares[:, :1], shares])
+        names = [str(key).removeprefix("cost_") for key in ladder] + ["high"]
+        labels = [f"{name}: {share:.0%}" for name, share in zip(names, shares[:, -1], strict=True)]
+        axis.stackplot(cost, shares, labels=labels, colors=[*LOWS[: len(ladder)], BLUE], **style)
+        axis.legend(fontsize="small", loc="upper left", ncols=5, reverse=True, framealpha=0.9)
     axis.set(ylabel="share of the\ncost so far", ylim=(0, 1))
     axis.yaxis.set_major_formatter(PercentFormatter(1))
 

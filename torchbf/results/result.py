@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # A loss of more than so many standard errors is taken to be real.
 CLEAR_LOSS = 3
 
@@ -57,7 +57,8 @@ class Record(dict[str, Any]):
     """One recommendation and the solver's diagnostics, readable as keys or as attributes.
 
     With a `Space`, `params` has the values of `x` by name. With a low fidelity, `cost_low` is the
-    part of `cost` that went to `low` alone.
+    part of `cost` that went to `low` alone. On a ladder it is the sum of `cost_low[0]`,
+    `cost_low[1]` and so on.
     """
 
     cost: float
@@ -80,9 +81,9 @@ class Result:
             search's last point to be clearly worse or infeasible, and `x0` to be feasible.
         fun: The estimated mean there; NaN if there is no estimate.
         stderr: The standard error of `fun`.
-        cost: What was spent: `n_high * high_cost + n_low * low_cost`.
+        cost: What was spent: each replication's cost, times `gradient_cost` if it had a gradient.
         n_high: Replications of `high` or `both`.
-        n_low: Replications of `low` alone.
+        n_low: Replications of `low` alone, on all levels of a ladder.
         n_failed: Replications, among those, that gave NaN or an infinity.
         nit: Iterations, each of which ends in a recommendation.
         status: How the run ended.
@@ -107,6 +108,8 @@ class Result:
         feasibility: `"shown"`, `"not contradicted"` or `"violated"`; None without constraints or
             without validation.
         start_feasibility: The same for `x0`.
+        replications: How many each level had, by its name.
+        n_gradient: Replications, among them all, that came with a gradient.
     """
 
     x: Tensor
@@ -134,6 +137,8 @@ class Result:
     constraint_stderrs: Tensor = field(default_factory=lambda: storage.tensor([]))
     feasibility: Feasibility | None = None
     start_feasibility: Feasibility | None = None
+    replications: dict[str, int] = field(default_factory=dict)
+    n_gradient: int = 0
 
     @property
     def feasible(self) -> bool | None:
@@ -150,7 +155,7 @@ class Result:
             **({"constraints": self._constraints_in_words()} if len(self.constraints) else {}),
             "gain": self._gain_in_words(),
             "cost": f"{self.cost:.10g} of {self.budget:.10g} "
-            f"({self.n_high} high, {self.n_low} low{failed}) in {self.nit} iterations",
+            f"({self._replications_in_words()}{failed}) in {self.nit} iterations",
             **({"failed": commonest(self.failures)} if self.failures else {}),
             "status": f"{self.status}: {self.message}",
         }
@@ -165,6 +170,13 @@ class Result:
     @property
     def _named(self) -> bool:
         return any("params" in record for record in self.history[:1])
+
+    def _replications_in_words(self) -> str:
+        counts = self.replications
+        if len(counts) < 2:
+            counts = {"high": self.n_high, "low": self.n_low}
+        levels = ", ".join(f"{count} {name}" for name, count in counts.items())
+        return f"{levels}, {self.n_gradient} with gradients" if self.n_gradient else levels
 
     def _x_in_words(self) -> str:
         shown = [f"{value:.6g}" for value in self.x.tolist()]
@@ -254,6 +266,8 @@ def from_stored(fields: dict[str, Any]) -> Result:
         "failures": {cause: int(count) for cause, count in fields.get("failures", {}).items()},
         "params": Params(fields.get("params") or {f"x[{i}]": v for i, v in enumerate(fields["x"])}),
     }
+    counts = {"high": fields["n_high"]} | ({"low": fields["n_low"]} if fields["n_low"] else {})
+    special["replications"] = dict(fields.get("replications", counts))
     for name in ("constraints", "constraint_stderrs"):
         special[name] = storage.tensor(fields.get(name, []))
     for name in ("feasibility", "start_feasibility"):

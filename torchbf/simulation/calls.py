@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,29 +11,43 @@ from ..definition.modes import plain_tensors
 from ..definition.problem import Oracle, Problem
 from ..results.failures import Failures, collecting
 from . import trees
-from .oracles import Request, simulate
+from .gradients import differentiate, read_with_gradients
+from .oracles import Request, read_output, simulate
+from .outputs import Outputs
 from .rowwise import Part, Rowwise
 
 
 def call(
     problem: Problem, request: Request, simulator: Oracle | None = None
-) -> tuple[Any, Failures]:
-    """The output of `simulator`, or of the request's own, and what it reported of failed rows."""
-    simulator = getattr(problem, request.fidelity) if simulator is None else simulator
+) -> tuple[Outputs, Failures]:
+    """The outputs of `simulator`, or of the request's own, and what it reported of failed rows."""
+    simulator = problem.simulator(request.fidelity) if simulator is None else simulator
     run = _from_inference_mode if torch.is_inference_mode_enabled() else simulate
     with collecting() as reported:
-        return run(problem, request, simulator), reported
+        if request.gradient:
+            return differentiate(problem, request, simulator), reported
+        output = run(problem, request, simulator)
+    with plain_tensors():
+        if problem.gradient and request.fidelity != "both":
+            return read_with_gradients(problem, request, output), reported
+        return read_output(output, request.fidelity, len(request), problem.constraints), reported
 
 
 def in_parts(
     problem: Problem, request: Request, early: bool
 ) -> AbstractContextManager[Iterable[Part]]:
     """A call as one part; or, if values are wanted `early`, as those that finish on their own."""
-    simulator = getattr(problem, request.fidelity)
+    simulator = problem.simulator(request.fidelity)
     # Not one inside another function, which may change its rows or its values.
     if early and isinstance(simulator, Rowwise):
-        return simulator.parts(request.x, request.xi, in_order=False)
+        return simulator.parts(request.x, request.xi, request.gradient, in_order=False)
     return nullcontext([(slice(None), simulator)])
+
+
+def part_of(request: Request, rows: slice) -> Request:
+    if rows == slice(None):
+        return request
+    return replace(request, x=request.x[rows], xi=request.xi[rows], ids=request.ids[rows])
 
 
 def _from_inference_mode(problem: Problem, request: Request, simulator: Oracle) -> Any:

@@ -7,6 +7,8 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..definition import sizes
 from ..definition.problem import Oracle
 from . import trees
 from .generators import reseed_copies, this_process
+from .gradients import jacobian, reattached
 from .processes import MAX_WORKERS, WorkerDied, submitting
 
 # Ray's errors for a call that was lost with its process, its machine or its result's storage.
@@ -113,11 +116,24 @@ class Cluster(Executor):
                 parts[-1:] = np.array_split(parts[-1], 2)
             shards = [_to("cpu", trees.take((x, xi), rows)) for rows in parts]
             tasks = [
-                (device, simulator, rows, this_process(), [calls, i, _checksum(rows)])
+                (
+                    device,
+                    simulator,
+                    rows,
+                    this_process(),
+                    [calls, i, _checksum(rows)],
+                    x.requires_grad,
+                )
                 for i, rows in enumerate(shards)
             ]
             with submitting(self, simulate_on, tasks) as futures:
-                return _joined([future.result() for future in futures])
+                outputs = [future.result() for future in futures]
+            if x.requires_grad:
+                outputs = [
+                    trees.apply(partial(_with_graph, x[torch.from_numpy(rows)]), output)
+                    for rows, output in zip(parts, outputs, strict=True)
+                ]
+            return _joined(outputs)
 
         return sharded
 
@@ -183,10 +199,27 @@ def simulate_on(
     rows: tuple[Tensor, Any],
     origin: tuple[str, int],
     entropy: list[int],
+    gradient: bool = False,
 ) -> Any:
     """A worker's part of a sharded call."""
     reseed_copies([simulator], origin, entropy)
-    return _to("cpu", simulator(*_to(device, rows)))
+    x, xi = _to(device, rows)
+    if not gradient:
+        return _to("cpu", simulator(x, xi))
+    output = simulator(x.requires_grad_().clone(), xi)
+    return trees.apply(lambda leaf: _Differentiated(*_to("cpu", (leaf, jacobian(leaf, x)))), output)
+
+
+@dataclass(frozen=True)
+class _Differentiated:
+    """A graph cannot leave its process, so a part of an output travels with its `jacobian`."""
+
+    output: Any
+    jacobian: Tensor | None
+
+
+def _with_graph(x: Tensor, part: _Differentiated) -> Any:
+    return reattached(part.output, x, part.jacobian)
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

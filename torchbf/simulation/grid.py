@@ -4,11 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..definition.fidelities import Fidelity
 from ..definition.modes import plain_tensors
-from ..definition.problem import Fidelity, Problem, round_into_box
-from ..results.failures import Failures, count_failed
+from ..definition.problem import Problem, round_into_box
+from ..results.failures import Failures
 from .calls import call
-from .oracles import Request, read_output
+from .oracles import Request
 from .streams import Positions, Purpose, Stream
 
 # Bounds the memory of a long evaluation where the problem sets no `max_batch`.
@@ -39,17 +40,14 @@ class Grid:
     def simulate(
         self, fidelity: Fidelity, cells: Positions | None = None, rows: int = ROWS_PER_CALL
     ) -> Tensor:
-        """The values of `cells`, or of all, in calls of `max_batch` rows or else of `rows`.
-
-        They are shaped as by `read_output`: with k constraints, `[cells, 1 + k]`.
-        """
+        """The values `[cells, 1 + k]` of `cells`, or of all, in calls of `max_batch` or `rows`."""
         cells = np.arange(len(self._x) * self._inputs) if cells is None else cells
         size, parts = self._problem.max_batch or rows, []
         for start in range(0, len(cells), size):
             request = self._request(fidelity, cells[start : start + size])
-            output, reported = call(self._problem, request)
-            parts.append(read_output(output, fidelity, len(request), self._problem.constraints))
-            self.failures.include(reported, count_failed(parts[-1]))
+            outputs, reported = call(self._problem, request)
+            parts.append(outputs.values[:, 0])
+            self.failures.include(reported, outputs.n_failed)
         return torch.cat(parts)
 
     @plain_tensors()

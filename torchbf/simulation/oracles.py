@@ -11,8 +11,9 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from ..definition.problem import Fidelity, Oracle, Problem
-from .outputs import UnequalRows, as_row, as_values, constraint_names, stack_rows
+from ..definition.fidelities import Fidelity
+from ..definition.problem import Oracle, Problem
+from .outputs import Outputs, UnequalRows, as_row, as_values, constraint_names, stack_rows
 
 Ids: TypeAlias = npt.NDArray[np.int64]
 
@@ -30,16 +31,19 @@ class Request:
     """Rows to simulate. `x` and `xi` are copies, so a simulator may write into them.
 
     Attributes:
-        fidelity: The simulator to run: `"high"`, `"low"`, or `"both"` if the problem has one.
+        fidelity: The simulator to run: `"high"`, `"low"`, `"low[0]"` and so on for a ladder, or
+            `"both"` if the problem has one.
         x: Points, `[m, d]`.
         xi: Random inputs, `[m, ...]`.
         ids: A NumPy array of the integers that name these rows in their run, `[m]`.
+        gradient: Whether each row's gradient in `x` is wanted too.
     """
 
     fidelity: Fidelity
     x: Tensor
     xi: Any
     ids: Ids = field(default_factory=lambda: np.empty(0, np.int64))
+    gradient: bool = False
 
     def __len__(self) -> int:
         return len(self.x)
@@ -47,7 +51,7 @@ class Request:
 
 def simulate(problem: Problem, request: Request, simulator: Oracle | None = None) -> Any:
     """Run `simulator`, or the request's own, with autograd on in case it trains a model."""
-    simulator = getattr(problem, request.fidelity) if simulator is None else simulator
+    simulator = problem.simulator(request.fidelity) if simulator is None else simulator
     try:
         with torch.inference_mode(False), torch.enable_grad():
             return simulator(request.x, request.xi)
@@ -69,11 +73,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and NO_MEMORY.search(str(error)) is not None
 
 
-def read_output(output: Any, fidelity: Fidelity, rows: int, constraints: int = 0) -> Tensor:
-    """Return float64 CPU values `[rows]`, or `[rows, 2]` for `both`, with NaN for each failure.
+def read_output(output: Any, fidelity: Fidelity, rows: int, constraints: int = 0) -> Outputs:
+    """Check and convert what a simulator returned for so many `rows`.
 
-    With k `constraints` there is a last axis of 1 + k, objective first. A tuple then holds columns,
-    and a list holds rows: shapes alone cannot tell the two apart in a call of 1 + k rows.
+    With k `constraints` a tuple holds columns, and a list holds rows: shapes alone cannot tell the
+    two apart in a call of 1 + k rows.
     """
 
     def read(part: Any, source: str) -> Tensor:
@@ -82,15 +86,16 @@ def read_output(output: Any, fidelity: Fidelity, rows: int, constraints: int = 0
         )
 
     if fidelity != "both":
-        return read(output, fidelity)
+        return Outputs(read(output, fidelity)[:, None], _precision(output))
     if constraints and getattr(output, "shape", None) == (rows, 2, 1 + constraints):
         output = output[:, 0], output[:, 1]
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise ValueError(f"both must return a pair (high, low), not {type(output).__name__}")
-    return torch.stack([read(part, "each half of both") for part in output], dim=1)
+    halves = [read(part, "each half of both") for part in output]
+    return Outputs(torch.stack(halves, dim=1), _precision(output))
 
 
-def output_precision(output: Any) -> float:
+def _precision(output: Any) -> float:
     """The relative rounding error of an output of a float type short of float64; else 0."""
     while isinstance(output, tuple | list) and output:
         output = output[0]
@@ -118,7 +123,7 @@ def _column(output: Any, source: str, rows: int) -> Tensor:
             f"{source} must return one value for each row of x: expected shape [{rows}] or "
             f"[{rows}, 1], received {list(values.shape)}{hint * (values.ndim == 2)}"
         )
-    return values.reshape(rows).nan_to_num(torch.nan, torch.nan, torch.nan)
+    return values.reshape(rows, 1).nan_to_num(torch.nan, torch.nan, torch.nan)
 
 
 def _table(output: Any, source: str, rows: int, constraints: int) -> Tensor:

@@ -1,15 +1,54 @@
-"""Numbers from a simulator, in which an entry may be missing."""
+"""The record of what a simulator gave, and numbers among which one may be missing."""
 
 import math
 import sys
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import checks
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """What m rows gave.
+
+    Attributes:
+        values: Float64 on the CPU, with NaN for a failure, `[m, levels, 1 + k]`: the objective and
+            then k constraints, of one level or of the two of `both`.
+        precision: The relative rounding error of the type that they came in; 0 for float64.
+        gradients: Of each output in x, on the simulator's device, `[m, 1 + k, d]`; None if they
+            were not asked for.
+    """
+
+    values: Tensor
+    precision: float = 0.0
+    gradients: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        gradients = None if self.gradients is None else self.gradients[rows]
+        return replace(self, values=self.values[rows], gradients=gradients)
+
+    @property
+    def failed(self) -> Tensor:
+        """Which rows did, `[m]`."""
+        return self.values.isnan().flatten(1).any(dim=1)
+
+    @property
+    def n_failed(self) -> int:
+        return int(self.failed.sum())
+
+    @property
+    def compact(self) -> Tensor:
+        """The values without any axis of length one after the first, as solvers get them."""
+        return self.values.squeeze((1, 2))
 
 
 def constraint_names(count: int) -> list[str]:
@@ -41,7 +80,9 @@ def as_values(output: Any) -> Tensor:
 def as_row(output: Any) -> Tensor:
     """One replication's numbers in a line: `(objective, [first, second])` gives `[3]`."""
     if isinstance(output, list | tuple) and output:
-        return torch.cat([as_values(item).flatten() for item in output])
+        return torch.cat(
+            [as_row(item) if _is_nested(item) else as_values(item).flatten() for item in output]
+        )
     return as_values(output).flatten()
 
 
@@ -56,6 +97,10 @@ def stack_rows(rows: Iterable[Tensor]) -> Tensor:
 
 class UnequalRows(ValueError):
     """The replications of one output do not all have as many numbers."""
+
+
+def _is_nested(item: Any) -> bool:
+    return isinstance(item, list | tuple) and not all(isinstance(each, float) for each in item)
 
 
 def _is_missing(value: Any) -> bool:

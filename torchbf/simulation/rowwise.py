@@ -20,11 +20,11 @@ from .cluster import Cluster
 from .generators import generators_of, global_generators, reseed, this_process
 from .outputs import UnequalRows, as_row, stack_rows
 from .processes import Workers, check_executor, submitting
-from .signatures import with_seed
+from .signatures import asking_for_gradient, with_seed
 
-RowFunction = Callable[[npt.NDArray[np.float64], int], Any]
-Row = tuple[npt.NDArray[np.float64], int]
-# Some rows of a call, and a simulator that takes the whole call and gives their values.
+# A point, a seed, and whether the gradient is wanted.
+Row = tuple[npt.NDArray[np.float64], int, bool]
+# Some rows of a call, and a simulator that gives their values, whatever it is called with.
 Part = tuple[slice, Oracle]
 
 # A task on Ray costs some milliseconds, so quick rows travel together, up to about so many seconds.
@@ -47,6 +47,10 @@ def rowwise(
     `f` may be a function of `x` alone. A parameter with a default gets the seed only if it is named
     as one, like `seed` or `random_state`. `None`, `pd.NA` or a masked value fails the replication.
     With constraints, `f` returns `(objective, [first, second])`, or all of them in one sequence.
+
+    For a `Problem` with gradients, `f` returns `(value, gradient)`, with the gradient `[d]` in `x`.
+    If it has a parameter `gradient=False`, that is True only where the gradient is wanted, and it
+    may return the value alone elsewhere. With constraints the pair is `([1 + k], [1 + k, d])`.
 
     Args:
         workers: Processes to spread the rows over. They start on first use and are kept.
@@ -76,17 +80,20 @@ class _Replication:
 
     def __init__(self, f: Callable[..., Any]) -> None:
         self._f, self._call = f, with_seed(f)
+        self._call_for_gradient = with_seed(asking_for_gradient(f))
         self._copied_from: tuple[str, int] | None = None
         self._generators: list[Any] | None = None
 
-    def __call__(self, x: npt.NDArray[np.float64], seed: int, in_worker: bool = False) -> Any:
+    def __call__(
+        self, x: npt.NDArray[np.float64], seed: int, gradient: bool, in_worker: bool = False
+    ) -> Any:
         if self._copied_from is not None and self._copied_from != this_process():
             if self._generators is None:
                 self._generators = generators_of(self._f)
             if generators := self._generators + (global_generators() if in_worker else []):
                 # With x, since such noise is not common to the points in one process either.
                 reseed(generators, [seed % 2**64, *x.view(np.uint64).tolist()])
-        return self._call(x, seed)
+        return (self._call_for_gradient if gradient else self._call)(x, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         origin = self._copied_from or this_process()
@@ -112,7 +119,7 @@ class Rowwise:
 
     def __call__(self, x: Tensor, xi: Tensor) -> Tensor:
         values: list[Any] = [None] * len(x)
-        with self.parts(x, xi, in_order=True) as parts:
+        with self.parts(x, xi, x.requires_grad, in_order=True) as parts:
             for rows, simulator in parts:
                 values[rows] = simulator(x, xi).unbind()
         return _tensor(values)
@@ -122,12 +129,14 @@ class Rowwise:
         return vars(self) | {"_workers": None}
 
     @contextmanager
-    def parts(self, x: Tensor, xi: Tensor, in_order: bool) -> Iterator[Iterator[Part]]:
+    def parts(
+        self, x: Tensor, xi: Tensor, gradient: bool, in_order: bool
+    ) -> Iterator[Iterator[Part]]:
         """Start a call, and yield its parts: `in_order`, or as they finish."""
         if not isinstance(xi, Tensor) or xi.dtype != torch.int64 or xi.ndim != 1:
             raise ValueError("a rowwise simulator takes seeds; leave sample out of its Problem")
         points = x.detach().cpu().double().numpy()
-        rows = [(point.copy(), seed) for point, seed in zip(points, xi.tolist(), strict=True)]
+        rows = [(row.copy(), seed, gradient) for row, seed in zip(points, xi.tolist(), strict=True)]
         # Where rows may fail one by one, a crash must not take others with it.
         if isinstance(self._executor, Cluster) and not self._lenient and rows:
             with self._in_groups(self._executor, rows) as futures:
@@ -192,9 +201,9 @@ def _group_values(group: Future[Any], x: Tensor, xi: Tensor) -> Tensor:
     return _tensor(group.result())
 
 
-def _call_each(f: RowFunction, rows: list[Row]) -> list[Any]:
+def _call_each(f: Callable[..., Any], rows: list[Row]) -> list[Any]:
     # Ray hands over arrays as read-only views.
-    return [f(point.copy(), seed) for point, seed in rows]
+    return [f(point.copy(), *others) for point, *others in rows]
 
 
 def _numbers(value: Any) -> Tensor:

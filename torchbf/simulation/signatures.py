@@ -36,6 +36,13 @@ def with_seed(f: Callable[..., Any]) -> Callable[[Any, int], Any]:
     return partial(_without_seed, f)
 
 
+def asking_for_gradient(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f` with `gradient=True`, if it has that switch."""
+    signature = _signature(f, follow_wrapped=True)
+    switch = signature.parameters.get("gradient") if signature else None
+    return partial(f, gradient=True) if switch and switch.default is False else f
+
+
 def _seed_is_second(positional: list[Parameter], named: bool) -> bool:
     for index, parameter in enumerate(positional[:2]):
         if parameter.kind is Parameter.VAR_POSITIONAL:

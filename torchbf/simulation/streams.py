@@ -1,5 +1,6 @@
 """Random inputs by position, the same however they are batched."""
 
+import hashlib
 import secrets
 from collections import OrderedDict
 from enum import IntEnum
@@ -108,7 +109,8 @@ class PrivatePositions:
 
     def of(self, point: bytes, start: int, count: int) -> Positions:
         """Positions of a point's replications from `start` on; the same when asked again."""
-        spans = self._spans.setdefault(point, [])
+        # By a digest, since a point may have thousands of variables.
+        spans = self._spans.setdefault(hashlib.blake2b(point, digest_size=16).digest(), [])
         positions = np.full(count, -1, dtype=np.int64)
         # Oldest last: a newer span may straddle replications that already had positions.
         for first, stop, shift in reversed(spans):

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..definition.budget import Budget
-from ..definition.problem import Fidelity, Problem
+from ..definition.fidelities import Fidelity, Level
+from ..definition.problem import Problem
 from ..definition.scaling import Scaling
 from ..results.result import Diagnostic, Status
 
@@ -24,20 +25,22 @@ class Query:
 
     The answer lists them point by point: `[m]`, or `[m, 2]` for `both`. Lower is better, also
     when the user maximises, and a failed replication is NaN. With constraints there is a last axis
-    more, of the objective and then each constraint.
+    more, of the objective and then each constraint. A query for gradients gets an `Answer`.
 
     Attributes:
-        fidelity: The simulator to run.
+        fidelity: The name of one of `Task.levels`, or `"both"`. `"low"` is the first low one.
         points: Scaled points, `[p, k]`.
         count: One number for all points, or one for each.
-        start: Likewise. Equal numbers mean equal random inputs in the two fidelities and, with
+        start: Likewise. Equal numbers mean equal random inputs in all fidelities and, with
             common random numbers, at all points.
+        gradient: Whether to take gradients too, at the level's `gradient_cost`.
     """
 
     fidelity: Fidelity
     points: Tensor
     count: int | Sequence[int] = 1
     start: int | Sequence[int] = 0
+    gradient: bool = False
 
     @property
     def counts(self) -> npt.NDArray[np.int64]:
@@ -48,6 +51,24 @@ class Query:
     def starts(self) -> npt.NDArray[np.int64]:
         """`start` for each point, `[p]`."""
         return np.broadcast_to(np.asarray(self.start, dtype=np.int64), len(self.points))
+
+
+class Answer(NamedTuple):
+    """What a query for gradients at p points receives.
+
+    Gradients come as a mean for each point, so that a wide call in many variables stays small.
+    To see their spread, list a point several times with different starts.
+
+    Attributes:
+        values: As for any other query.
+        gradients: In scaled variables: `[p, k]`, or `[p, 1 + constraints, k]`. NaN where no
+            replication had a finite one.
+        counts: How many replications went into each, `[p]`.
+    """
+
+    values: Tensor
+    gradients: Tensor
+    counts: Tensor
 
 
 class Stop(NamedTuple):
@@ -74,9 +95,18 @@ class Evaluations(NamedTuple):
     values: Tensor
 
 
+class Replications(NamedTuple):
+    """As `Evaluations`, of every level: `levels` `[p]` says where each is in `Task.levels`."""
+
+    points: Tensor
+    levels: Tensor
+    inputs: Tensor
+    values: Tensor
+
+
 Recorder: TypeAlias = Callable[[Tensor, float, float, dict[str, Diagnostic]], None]
 T = TypeVar("T")
-Asking: TypeAlias = Generator[Query, Tensor, T]
+Asking: TypeAlias = Generator[Query, Any, T]
 """A computation that yields queries, receives their answers, and returns a `T`."""
 
 
@@ -98,13 +128,14 @@ class Task:
         constraints: How many outputs follow the objective. Their means must be 0 or less.
         crn: Whether points share their random inputs.
         high_cost: The cost of one high-fidelity replication.
-        low_cost: The same for the low fidelity; None if there is none.
+        low_cost: The same for the low fidelity, or a ladder's first; None if there is none.
+        levels: The high fidelity and then each low one, as in `Problem.levels`.
         has_both: Whether a query may ask for `both`.
         batch: Rows that the simulator runs in the time of one.
         precision: The relative rounding error of the high fidelity's values so far, if their type
             is shorter than float64; else 0.
         generator: The source of the solver's own random choices.
-        data: Earlier replications, which cost nothing more; None if there are none.
+        earlier: Replications that cost nothing more; None if there are none.
         tolerance: A gain that is too small to search on for; 0 if the user named none.
     """
 
@@ -125,16 +156,25 @@ class Task:
         self.constraints = problem.constraints
         self.crn = problem.crn
         self.high_cost = problem.high_cost
-        self.low_cost = None if problem.low is None else problem.low_cost
+        self.levels: tuple[Level, ...] = problem.levels
+        self.low_cost = self.levels[1].cost if len(self.levels) > 1 else None
         self.has_both = problem.both is not None
         self.batch = batch
         self.precision = 0.0
         self.generator = generator
-        self.data: Evaluations | None = None
+        self.earlier: Replications | None = None
         self.tolerance = 0.0
         self._scaling, self._budget, self._record = scaling, budget, record
         self._origin = self.x0
         self._has_known_constraints = problem.known_constraints is not None
+
+    @property
+    def data(self) -> Evaluations | None:
+        """Those of `earlier` that are of the high fidelity or the first low one, if any are."""
+        if self.earlier is None or not (known := self.earlier.levels <= 1).any():
+            return None
+        points, levels, inputs, values = (column[known] for column in self.earlier)
+        return Evaluations(points, levels == 0, inputs, values)
 
     @property
     def spent(self) -> float:
@@ -188,7 +228,7 @@ def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
     """`task` as seen from another valid `origin` `[k]`, with its own budget and history."""
     view = copy.copy(task)
     view.lower, view.upper = task.lower - origin, task.upper - origin
-    view.data = task.data and task.data._replace(points=task.data.points - origin)
+    view.earlier = task.earlier and task.earlier._replace(points=task.earlier.points - origin)
     view._origin, view._budget, view._record = origin, budget, record
     return view
 

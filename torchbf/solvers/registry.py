@@ -23,7 +23,7 @@ METHODS = {
     "astro-df": Method(
         "torchbf.solvers.astro.df", "AstroDF", "trust region on the high fidelity alone"
     ),
-    "adam": Method("torchbf.baselines", "Adam", "ADAM on finite differences"),
+    "adam": Method("torchbf.baselines", "Adam", "ADAM, on gradients or differences"),
     "bfsag": Method("torchbf.baselines", "BFSAG", "bi-fidelity stochastic average gradient"),
     "bfbo": Method("torchbf.baselines", "BFBO", "co-kriging with expected improvement"),
     "botorch": Method("torchbf.baselines", "BoTorch", "a Gaussian process with noisy log-EI"),

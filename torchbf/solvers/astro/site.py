@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...definition.problem import Fidelity
+from ...definition.fidelities import Fidelity
 from ...estimation.moments import correction, fit_control_variate, mean_and_variance
 from ..interface import Asking, Query, Task
 

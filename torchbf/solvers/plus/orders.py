@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...definition.problem import Fidelity
+from ...definition.fidelities import Fidelity
 from ..interface import Asking, Query, Task
 from .observations import Observations
 

@@ -150,7 +150,7 @@ class Sweeps:
     def _outputs(self, points: Tensor, size: int) -> Asking[Tensor]:
         """`[p, size, outputs]` on fresh inputs. A failure counts as infinite."""
         self._orders.unused += size
-        values = yield Query("high", points, size, self._orders.unused - size)
+        values: Tensor = yield Query("high", points, size, self._orders.unused - size)
         return (
             values.view(len(points), size, -1).clamp(-1e150, 1e150).nan_to_num(math.inf, math.inf)
         )

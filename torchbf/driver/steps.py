@@ -1,0 +1,77 @@
+"""A solver or a validation between two of its queries, and the answers that it is sent."""
+
+import math
+from dataclasses import replace
+from typing import Generic
+
+import torch
+from torch import Tensor
+
+from ..definition.fidelities import level_index
+from ..definition.scaling import Scaling
+from ..record.events import GradientSums, Paid
+from ..record.rows import Layout
+from ..simulation.outputs import Outputs
+from ..solvers.interface import Answer, Asking, Query, T
+from .settings import Settings
+
+
+class Steps(Generic[T]):
+    """A computation that asks, held at its next query for rows.
+
+    Attributes:
+        query: With its level's own name; None once the computation has ended.
+        outcome: What it then returned.
+    """
+
+    def __init__(
+        self, steps: Asking[T], settings: Settings, scaling: Scaling, layout: Layout
+    ) -> None:
+        self._steps, self._settings, self._scaling, self.layout = steps, settings, scaling, layout
+        self.query: Query | None = None
+        self.outcome: T | None = None
+        self._resume(None)
+
+    def send(self, paid: Paid) -> None:
+        """Answer the query with all its rows."""
+        self._resume(self._answer(paid.outputs, paid.gradients))
+
+    def close(self) -> None:
+        self._steps.close()
+
+    def _resume(self, answer: Tensor | Answer | None) -> None:
+        try:
+            query = next(self._steps) if answer is None else self._steps.send(answer)
+            while not query.counts.any():
+                query = self._steps.send(self._empty_answer(query))
+        except StopIteration as end:
+            self.query, self.outcome = None, end.value
+        else:
+            self.query = self._named(query)
+
+    def _answer(self, outputs: Outputs, gradients: GradientSums | None) -> Tensor | Answer:
+        signs = self._settings.signs
+        values = Outputs(outputs.values * signs).compact
+        if gradients is None:
+            return values
+        means = gradients.sums * (signs[:, None] / gradients.counts[:, None, None])
+        return Answer(values, self._scaling.scaled_gradients(means).squeeze(1), gradients.counts)
+
+    def _empty_answer(self, query: Query) -> Tensor | Answer:
+        width, points = len(self._settings.signs), len(query.points)
+        outputs = Outputs(query.points.new_empty(0, 1 + (query.fidelity == "both"), width))
+        if not query.gradient:
+            return self._answer(outputs, None)
+        sums = query.points.new_full((points, width, self._settings.problem.dim), math.nan)
+        return self._answer(outputs, GradientSums(sums, torch.zeros(points, dtype=torch.int64)))
+
+    def _named(self, query: Query) -> Query:
+        """`query` with the name that requests give its level, which the problem must have."""
+        problem, solver = self._settings.problem, self._settings.solver.name
+        levels, both = problem.levels, query.fidelity == "both"
+        index = level_index(levels, query.fidelity)
+        if index is None or (both and problem.both is None):
+            raise ValueError(f"{solver} needs a problem with {query.fidelity}")
+        if query.gradient and (both or levels[index].gradient_cost is None):
+            raise ValueError(f"{solver} needs a problem with gradients of {query.fidelity}")
+        return query if both else replace(query, fidelity=levels[index].name)
