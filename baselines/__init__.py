@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .adam import Adam
+    from .annealed import Antithetic, CosineAdam
     from .bads import BADS
     from .bfbo import BFBO
     from .bfsag import BFSAG
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from .mfkg import MFKG
     from .optuna import Optuna
     from .plain_botorch import BoTorch
+    from .separable import PGPE, SepCMA
 
 __all__ = [
     "BADS",
@@ -23,14 +25,25 @@ __all__ = [
     "CMA",
     "COBYQA",
     "MFKG",
+    "PGPE",
     "Adam",
+    "Antithetic",
     "BoTorch",
     "CatCMA",
     "CoKriging",
+    "CosineAdam",
     "Optuna",
+    "SepCMA",
 ]
 
-_MODULES = {"BoTorch": "plain_botorch", "CMA": "cmaes"}
+_MODULES = {
+    "BoTorch": "plain_botorch",
+    "CMA": "cmaes",
+    "Antithetic": "annealed",
+    "CosineAdam": "annealed",
+    "PGPE": "separable",
+    "SepCMA": "separable",
+}
 
 
 def __getattr__(name: str) -> Any:

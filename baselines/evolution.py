@@ -6,7 +6,7 @@ import sys
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -50,6 +50,8 @@ class Evolution(Solver):
         initial_step: The first standard deviation, in units of the problem's `scale`.
     """
 
+    _most_variables: ClassVar[int] = MAX_CMA_VARIABLES
+
     replications: int = 1
     initial_step: float = 1.0
 
@@ -62,7 +64,7 @@ class Evolution(Solver):
         """A new run from `x0`, with generations of `size` points."""
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_CMA_VARIABLES)
+        check_variables(task, self.name, self._most_variables)
         starts = itertools.count(step=self.replications)
         variables = task.dim - sum(len(block) - 1 for block in task.choices)
         usual = 4 + int(3 * math.log(max(variables, 2)))
@@ -100,11 +102,10 @@ class Evolution(Solver):
 
     def _means(self, points: Tensor, start: int) -> Asking[Tensor]:
         """A mean for each point. Those that rounding or a bound made equal are paid for once."""
-        rows: dict[tuple[float, ...], int] = {}
-        index = [rows.setdefault(tuple(x), len(rows)) for x in points.tolist()]
-        values: Tensor = yield Query(
-            "high", points.new_tensor(list(rows)), self.replications, start
-        )
+        rows: dict[bytes, int] = {}
+        firsts = [rows.setdefault(x.tobytes(), i) for i, x in enumerate((points + 0.0).numpy())]
+        distinct, index = torch.unique(torch.tensor(firsts), return_inverse=True)
+        values: Tensor = yield Query("high", points[distinct], self.replications, start)
         return values.view(len(rows), -1).nanmean(dim=1)[index]
 
     def _beats(self, x: Tensor, rival: Tensor, size: int, starts: Iterator[int]) -> Asking[bool]:

@@ -4,7 +4,7 @@ from torchbf import Task, checks
 
 # At one point.
 MAX_REPLICATIONS = 1_000_000
-# The most of any method here, which makes `cma` the one to advise.
+# It keeps a full covariance matrix.
 MAX_CMA_VARIABLES = 5000
 
 
@@ -19,8 +19,7 @@ def check_count(name: str, value: int, most: int, minimum: int = 1) -> int:
 def check_variables(task: Task, method: str, most: int) -> None:
     """Refuse a problem of more than `most` free variables."""
     if task.dim > most:
-        other = ", or use method='cma'" if task.dim <= MAX_CMA_VARIABLES else ""
         raise ValueError(
             f"{method} takes up to {most} free variables, not {task.dim}; "
-            f"fix some of them by making lower equal to upper{other}"
+            "fix some of them by making lower equal to upper, or use method='multilevel'"
         )

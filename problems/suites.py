@@ -6,7 +6,7 @@ from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import bbob, coarse_step, constrained, control, mixed, published
+from . import bbob, coarse_step, constrained, control, ladders, mixed, published
 from .catalogue import get
 from .noises import NOISES
 from .pairs import HELD_OUT, PAIRS
@@ -45,6 +45,7 @@ SUITES: dict[str, Grid] = {
     "wide": _grid(tuple(name for name in PAIRS if name not in HELD_OUT), noise=tuple(NOISES)),
     "held-out": _grid(HELD_OUT, noise=tuple(NOISES)),
     **_split("coarse-step", coarse_step.BUILDERS, coarse_step.SET_ASIDE, crn=(True, False)),
+    **_split("ladders", ladders.BUILDERS, ladders.SET_ASIDE),
     **_split("control", control.BUILDERS, control.SET_ASIDE),
     **_split("bbob-noisy", bbob.BUILDERS, bbob.SET_ASIDE, dim=(5, 20)),
     **_split("published", published.BUILDERS, published.SET_ASIDE),
@@ -65,8 +66,8 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     `synthetic` (108), `mm1` (5), `inventory` (20) and `simulations` (the last two) are the
     paper's. `crn` (12), `indep` (12) and `des` (11) are the smaller sets that scores refer to.
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
-    `coarse-step`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained` and
-    `mixed` each have a second suite, such as `control-aside`, with a third of the problems, on
+    `coarse-step`, `ladders`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained`
+    and `mixed` each have a second suite, such as `control-aside`, with a third of the problems, on
     which no solver is to be tuned.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]

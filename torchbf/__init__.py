@@ -24,6 +24,7 @@ from .simulation.weights import Weights
 from .solvers.astro.bfdf import AstroBFDF
 from .solvers.astro.df import AstroDF
 from .solvers.interface import Answer, Asking, Query, Solver, Stop, Task
+from .solvers.multilevel.method import Multilevel
 from .solvers.plus.method import AstroBFDFPlus
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ __all__ = [
     "Comparison",
     "Diagnosis",
     "Estimate",
+    "Multilevel",
     "Optimizer",
     "Problem",
     "Query",

@@ -29,6 +29,8 @@ PACKAGES = {
     "bads": "pybads",
     "catcma": "cmaes",
     "control": "gymnasium box2d pygame-ce",
+    "ladders": "torchsde torchdiffeq pytorch-kinematics",
+    "pgpe": "evotorch",
     "simopt": "simoptlib",
 }
 

@@ -15,7 +15,6 @@ class Cut(NamedTuple):
 
     Attributes:
         words: A problem is taken if its name holds any of these; all are if there are none.
-        worth: Whether to measure the worth of the low fidelity, which takes longer runs.
         replications: For judging a point, where the true mean is not known.
         checkpoints: How many recommendations of a run are judged.
     """
@@ -23,7 +22,6 @@ class Cut(NamedTuple):
     suite: str
     words: tuple[str, ...] = ()
     peers: tuple[str, ...] = SLOW
-    worth: bool = False
     replications: int = 4000
     checkpoints: int = 20
     batch: int = 1
@@ -43,8 +41,9 @@ _BBOB = (
 )
 
 CUTS = {
-    "coarse-step": Cut("coarse-step", worth=True),
-    "published": Cut("published", peers=(*SLOW, "botorch"), worth=True),
+    "coarse-step": Cut("coarse-step"),
+    "ladders": Cut("ladders", ("rod", "hedge", "stockpile", "arm"), ("adam-cosine", "antithetic")),
+    "published": Cut("published", peers=(*SLOW, "botorch")),
     "published-small": Cut("published-small", peers=(*SLOW, "botorch")),
     "bbob-noisy": Cut("bbob-noisy", _BBOB),
     "control": Cut("control", ("lander", "pole", "car"), replications=50, checkpoints=10),

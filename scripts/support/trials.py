@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from loky import ProcessPoolExecutor
 
@@ -15,8 +16,8 @@ from .cuts import CUTS
 
 SHARES = np.arange(1, 21) / 20
 TOLERANCES = (0.1, 0.01, 0.001)
-# Without the low fidelity, one long run is scored as if its budget were each of these multiples.
-MULTIPLES = (1, 2, 4)
+LATE_SHARES, LEAST_GAP = np.array([0.7, 0.85, 1.0]), 1e-7
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 GAPS = [f"gap {i}" for i in range(1, len(SHARES) + 1)]
 Row = dict[str, Any]
 
@@ -32,36 +33,35 @@ class Trial(NamedTuple):
 
 
 def run(trial: Trial) -> list[Row]:
-    """A row for each multiple of the budget at which the run is scored."""
     cut = CUTS[trial.cut]
     problem = cut.problems()[trial.problem]
-    multiples = MULTIPLES if cut.worth and not trial.low else (1,)
     comparison = torchbf.compare(
         {trial.problem: problem if trial.low else problem.replace(low=None)},
         {trial.method: trial.method},
         runs=1,
         seed=trial.seed,
-        budget=multiples[-1] * problem.budget,
-        checkpoints=multiples[-1] * cut.checkpoints,
+        budget=problem.budget,
+        checkpoints=cut.checkpoints,
         replications=cut.replications,
         batch=cut.batch,
         progress=False,
     )
     (made,) = comparison.runs
-    facts = trial._asdict() | {"status": made.status}
-    rows = []
-    for multiple in multiples:
-        (gaps,) = comparison.gaps(trial.problem, trial.method, SHARES * multiple / multiples[-1])
-        rows.append(facts | {"multiple": multiple} | dict(zip(GAPS, gaps, strict=True)))
-    return rows
+    (gaps,) = comparison.gaps(trial.problem, trial.method, SHARES)
+    return [trial._asdict() | {"status": made.status} | dict(zip(GAPS, gaps, strict=True))]
+
+
+def log_late_gaps(rows: pd.DataFrame) -> npt.NDArray[np.float64]:
+    """The logarithm of each run's late gap."""
+    late = rows[[f"gap {round(share * len(SHARES))}" for share in LATE_SHARES]].to_numpy(float)
+    return np.asarray(np.log(late.clip(min=LEAST_GAP)).mean(axis=1))
 
 
 def run_all(
     trials: Iterable[Trial], workers: int, run: Callable[[Trial], list[Row]] = run
 ) -> Iterator[Row]:
     """Yield the rows of `trials` as they finish."""
-    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    with ProcessPoolExecutor(workers, env=one_thread) as pool:
+    with ProcessPoolExecutor(workers, env=ONE_THREAD) as pool:
         for future in as_completed([pool.submit(run, trial) for trial in trials]):
             yield from future.result()
 

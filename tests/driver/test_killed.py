@@ -35,7 +35,7 @@ def run(method, checkpoint=None):
 """
 
 
-@pytest.mark.parametrize("method", ["adam", "astro-bfdf"])
+@pytest.mark.parametrize("method", ["adam", "astro-bfdf", "multilevel"])
 def test_a_killed_run_resumes_to_the_same_answer(method, tmp_path, monkeypatch):
     path, program = tmp_path / "run.jsonl", {}
     with monkeypatch.context() as patch:

@@ -17,7 +17,13 @@ from torchbf.solvers.registry import METHODS, resolve_method
 BUDGET = 250
 # These fit a model for every few replications.
 SMALL_BUDGETS = {"astro-bfdf-plus": 40, "botorch": 10, "bads": 50, "optuna": 30, "cobyqa": 120}
-OPTIONAL = {"bads": "pybads", "catcma": "cmaes", "optuna": "optuna"}
+OPTIONAL = {
+    "bads": "pybads",
+    "catcma": "cmaes",
+    "optuna": "optuna",
+    "sep-cma": "cmaes",
+    "pgpe": "evotorch",
+}
 
 # Fewer and cheaper iterations, since each takes the Bayesian methods up to a second.
 LIGHT = {"restarts": 1, "raw_samples": 8, "high_replications": 50}
@@ -41,7 +47,7 @@ def brief_knowledge_gradient():
         yield
 
 
-@pytest.fixture(scope="module", params=METHODS)
+@pytest.fixture(scope="module", params=[name for name in METHODS if name != "auto"])
 def method(request):
     if request.param in OPTIONAL and not find_spec(OPTIONAL[request.param]):
         pytest.skip(f"{request.param} is an optional extra")

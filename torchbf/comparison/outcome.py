@@ -29,7 +29,10 @@ SCORE_SHARES = 20
 # The problems whose answers a printed comparison lists.
 MOST_PRINTED = 12
 
-Measure = Literal["score", "final_gap"]
+# The late gap is that of the answers held at these shares of the budget, each at least the floor.
+LATE_SHARES, LEAST_GAP = (0.7, 0.85, 1.0), 1e-7
+
+Measure = Literal["score", "final_gap", "late_gap"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +40,8 @@ class Verdict:
     """Whether one method beats another, from runs paired by seed.
 
     Attributes:
-        difference: The mean of the first method's measure minus the second's.
+        difference: The mean of the first method's measure minus the second's. For the late gap it
+            is that of the logarithms, so its exponential is their ratio.
         interval: Its 95% interval.
         winner: The better method if the interval excludes 0, else None.
     """
@@ -57,10 +61,13 @@ class Verdict:
             claim = (
                 f"{self.winner} beats {self.second if self.winner == self.first else self.first}"
             )
-        return printable(
-            f"{claim} on {self.measure.replace('_', ' ')}: {self.first} − {self.second} is "
-            f"{self.difference:+.3g} (95% interval {lower:+.3g} to {upper:+.3g})"
+        figures = (
+            f"− {self.second} is {self.difference:+.3g} (95% interval {lower:+.3g} to {upper:+.3g})"
         )
+        if self.measure == "late_gap":
+            ratio, lower, upper = np.exp([self.difference, lower, upper])
+            figures = f"/ {self.second} is {ratio:.3g} (95% interval {lower:.3g} to {upper:.3g})"
+        return printable(f"{claim} on {self.measure.replace('_', ' ')}: {self.first} {figures}")
 
 
 class Comparison:
@@ -152,8 +159,15 @@ class Comparison:
         """How much of the budget is spent within gaps of 10%, 1% and 0.1%: from 0 to 1."""
         return bootstrap(self._measure(method, "score"))
 
+    def late_gap(self, method: str) -> Band:
+        """The geometric mean of the gaps at 70, 85 and 100% of the budget, each at least 1e-7.
+
+        Near an optimum it falls as 1 / budget, so half the late gap is worth twice the budget.
+        """
+        return Band(*map(np.exp, bootstrap(self._measure(method, "late_gap"))))
+
     def versus(self, first: str, second: str, by: Measure = "score") -> Verdict:
-        """Whether one method really beats the other, by `"score"` or by `"final_gap"`."""
+        """Whether one method really beats the other, by `score`, `final_gap` or `late_gap`."""
         if by not in get_args(Measure):
             raise checks.unknown_name("measure", by, get_args(Measure))
         differences = self._measure(first, by) - self._measure(second, by)
@@ -174,6 +188,7 @@ class Comparison:
                 "final_value": self.yardsticks[run.problem].values(run)[-1],
                 "feasible": self.yardsticks[run.problem].feasible(run)[-1],
                 "final_gap": self._curve(run)[1][-1],
+                "late_gap": math.exp(self._log_late_gap(run)),
                 **{f"cost to {100 * gap:g}%": self._cost_to(run, gap) for gap in TOLERANCES},
                 "message": run.message,
                 "made_by": run.made_by,
@@ -183,7 +198,7 @@ class Comparison:
         return frame if self._constrained else frame.drop(columns="feasible")
 
     def table(self) -> "DataFrame":
-        """A row for each method: its score, and medians over all its runs.
+        """A row for each method: its score and its late gap, and medians over all its runs.
 
         With one problem there follow `final_value`, the mean over runs, with its interval from
         `value_lower` to `value_upper`; and `best_x`, a list, where the best run ended, which
@@ -279,6 +294,7 @@ class Comparison:
         table = frame.groupby("method", sort=False)[columns].median()
         scores = [map(float, self.score(method)) for method in table.index]
         table = pd.DataFrame(scores, table.index, ["score", "lower", "upper"]).join(table)
+        table.insert(3, "late_gap", [float(self.late_gap(method)[0]) for method in table.index])
         if self._constrained:
             constrained = frame[frame["problem"].isin(self._constrained)]
             table.insert(3, "feasible", constrained.groupby("method")["feasible"].mean())
@@ -309,6 +325,10 @@ class Comparison:
     def _cost_to(self, run: Run, tolerance: float) -> float:
         return first_reached(*self._curve(run), tolerance)
 
+    def _log_late_gap(self, run: Run) -> float:
+        gaps = in_force(*self._curve(run), self._moments(run.problem, np.array(LATE_SHARES)))
+        return float(np.log(gaps.clip(min=LEAST_GAP)).mean())
+
     def _measure(self, method: str, measure: Measure) -> Array:
         """One number for each seed, averaged within each family and then over families."""
         shares = np.arange(1, SCORE_SHARES + 1) / SCORE_SHARES
@@ -318,6 +338,9 @@ class Comparison:
             if measure == "score"
             else gaps[..., -1]
         )
+        if measure == "late_gap":
+            cells = (self._cell(problem, method) for problem in self.problems)
+            values = np.array([list(map(self._log_late_gap, cell)) for cell in cells])
         families = [each.family for each in self.yardsticks.values()]
         sizes = Counter(families)
         return np.asarray(

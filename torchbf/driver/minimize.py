@@ -63,7 +63,8 @@ def minimize(
     Args:
         problem: What to minimise.
         budget: In the units of `problem.high_cost`: by default, high-fidelity replications.
-        method: A name, or a configured solver such as `AstroBFDF(eta=0.2)`.
+        method: A name, or a configured solver such as `AstroBFDF(eta=0.2)`. The default picks
+            `astro-bfdf-plus` or `multilevel`, and `Result.method` says which.
         seed: Fixes the whole run. A missing seed is drawn and recorded in the result.
         batch: How many rows the simulator runs in about the time of one. The default method then
             makes fewer, fuller calls. Each row is still charged. At most a million.
@@ -79,11 +80,11 @@ def minimize(
         checkpoint: A file that records each answer. Repeat the call to resume from it, with a
             larger budget if you like.
         data: Earlier evaluations, which are not charged: a DataFrame, or the path of a CSV file or
-            of a checkpoint. The default method takes them into its model; others ignore them.
+            of a checkpoint. `astro-bfdf-plus` takes them into its model; others ignore them.
         time_limit: Seconds for this call. The search ends when its next step and the validation
             would pass them, but no call of the simulator is cut short.
         tolerance: End once the gain still to be had is below this, in the units of the output.
-            Only the default method estimates that gain.
+            Only `astro-bfdf-plus` estimates that gain.
 
     Raises:
         SimulatorError: The simulator, the callback or the method raised, an output had the wrong

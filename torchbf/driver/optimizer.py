@@ -10,7 +10,7 @@ from ..definition import sizes
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
 from ..files.storage import PathLike
-from ..record.checkpoint import Checkpoint
+from ..record.checkpoint import Checkpoint, stored_method
 from ..record.data import Data, read_data
 from ..record.events import Asked, Event, Paid, Raised
 from ..record.rows import Rows
@@ -28,6 +28,7 @@ from .multistart import Starts, checked_starts
 from .replay import replay
 from .requests import Requests
 from .run import Run
+from .search import chosen_solver
 from .settings import Settings
 from .summary import return_to_start, summarise
 from .validation import DEFAULT_VALIDATION
@@ -85,6 +86,8 @@ class Optimizer:
             data=None if data is None else read_data(data, problem),
             tolerance=0.0 if tolerance is None else checks.at_least("tolerance", tolerance, 0),
         )
+        stored = None if checkpoint is None else stored_method(checkpoint)
+        self._settings = replace(self._settings, solver=chosen_solver(self._settings, stored))
         self._callback, self._failures = callback, Failures()
         self._stop: Stop | None = None
         self._last_asked: Rows | None = None

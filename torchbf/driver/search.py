@@ -14,7 +14,11 @@ from ..definition.scaling import Scaling
 from ..record.events import FIRST_ID, Paid
 from ..results.result import Diagnostic, Status
 from ..simulation.streams import Purpose, make_generator
+from ..solvers.auto import Auto
 from ..solvers.interface import Asking, Query, Replications, Solver, Stop, Task, moved, unmoved
+from ..solvers.multilevel.method import Multilevel
+from ..solvers.plus.method import AstroBFDFPlus
+from ..solvers.registry import resolve_method
 from .history import History
 from .ledger import Ledger
 from .multistart import search_from, spread_out
@@ -47,6 +51,19 @@ def begin_search(
     if starts > 1:
         return task, search_from(task, solver, spread_out(task, starts - 1))
     return task, solver.solve(task)
+
+
+def chosen_solver(settings: Settings, stored_method: str | None) -> Solver:
+    """The one that runs. `auto` goes on with the method that began a checkpoint."""
+    if not isinstance(auto := settings.solver, Auto):
+        return auto
+    if stored_method in (AstroBFDFPlus.name, Multilevel.name):
+        return resolve_method(stored_method)
+    problem = settings.problem
+    scaling, budget = Scaling(problem), Budget(0.0, problem.levels)
+    task = Task(problem, scaling, budget, settings.batch, torch.Generator(), lambda *_: None)
+    task.earlier, task.tolerance = _earlier(settings, scaling, []), settings.tolerance
+    return auto.choose(task)
 
 
 def _earlier(settings: Settings, scaling: Scaling, stored: Sequence[Paid]) -> Replications | None:

@@ -10,7 +10,7 @@ from ..definition.problem import Problem
 from ..record.data import Table
 from ..record.identity import describe_problem, describe_solver, digest
 from ..solvers.interface import Solver
-from ..solvers.registry import DEFAULT_METHOD
+from ..solvers.plus.method import AstroBFDFPlus
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +72,9 @@ class Settings:
 
 def check_handles(solver: Solver, problem: Problem, tolerance: float = 0.0) -> None:
     """Refuse a method that would ignore a part of the problem, or the `tolerance`."""
+    free = problem.lower < problem.upper
     needed = {
-        "integer": problem.integer is not None,
+        "integer": problem.integer is not None and bool((problem.integer & free).any()),
         "constraints": problem.constraints > 0,
         "known_constraints": problem.known_constraints is not None,
         "tolerance": tolerance > 0,
@@ -82,5 +83,5 @@ def check_handles(solver: Solver, problem: Problem, tolerance: float = 0.0) -> N
         words = " or ".join(lacking).replace("integer", "integer variables or choices")
         raise ValueError(
             f"{solver.name} does not handle {words}; "
-            f"leave that out, or use method={DEFAULT_METHOD!r}"
+            f"leave that out, or use method={AstroBFDFPlus.name!r}"
         )

@@ -77,6 +77,8 @@ def _ending(run: Run, stop: Stop | None, failures: Failures) -> Stop:
             Status.FAILED, f"high {how} in all {n_high} replications at or around x0; {why}"
         )
     final, message = run.validation, stop.message
+    if notice := run.history.records[-1].get("notice"):
+        message += f"; {notice}"
     if final is not None and final.rejection:
         message += f"; the search's last point {final.rejection}, so x is x0"
     if final is not None and final.verdict is not None and not final.verdict.feasible:

@@ -19,6 +19,8 @@ from .scipy_constraints import Array, Inequalities, read_bounds, read_constraint
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+WithGradient = Callable[[Array, tuple[Any, ...]], tuple[Any, torch.Tensor]]
+
 # As for SciPy's Nelder-Mead.
 CALLS_PER_VARIABLE = 200
 # SciPy's own methods give 99 for a callback that stops them.
@@ -43,8 +45,8 @@ def scipy_method(
 ) -> "OptimizeResult":
     """Minimise the mean of a noisy `fun`, as `scipy.optimize.minimize(..., method=scipy_method)`.
 
-    The arguments from `maxfev` on go in SciPy's `options`. Derivatives are ignored, and any other
-    option gives an `OptimizeWarning`.
+    The arguments from `maxfev` on go in SciPy's `options`. A `jac` is used unless there are
+    constraints or a `tol`. Hessians are ignored, and any other option gives an `OptimizeWarning`.
 
     Args:
         fun: `fun(x, *args)` is one replication at the array `x` `[d]`. NaN means that it failed.
@@ -67,7 +69,7 @@ def scipy_method(
         `Result` as `result`. Spending `maxfev` is the usual end of a noisy run, and a success.
     """
     _warn_of_unknown(others)
-    fun = _values_of(fun, others.get("jac"))
+    fun, with_gradient = _functions(fun, others.get("jac"))
     start = checks.vector("x0", x0).numpy()
     lower, upper = read_bounds(bounds, len(start))
     start = start.clip(lower, upper)
@@ -83,6 +85,8 @@ def scipy_method(
         crn=False,
         constraints=simulated.count,
         known_constraints=known.of_rows if known.count else None,
+        gradient=with_gradient is not None,
+        gradient_cost=1,  # The budget counts calls of `fun`.
     )
     try:
         optimizer = Optimizer(problem, budget, seed=seed, tolerance=tol, callback=iterations.note)
@@ -90,8 +94,12 @@ def scipy_method(
         error.add_note("To SciPy, the budget is options['maxfev'] and the tolerance is tol.")
         raise
     while not optimizer.done:
-        points = optimizer.ask().x.numpy()
-        optimizer.tell(torch.stack([_replicate(fun, x, args, simulated) for x in points]))
+        points = (request := optimizer.ask()).x.numpy()
+        if request.gradient and with_gradient:
+            values, gradients = zip(*(with_gradient(x, args) for x in points), strict=True)
+            optimizer.tell(torch.stack(list(map(_number, values))), gradients=list(gradients))
+        else:
+            optimizer.tell(torch.stack([_replicate(fun, x, args, simulated) for x in points]))
     if disp:
         print(optimizer.result())
     return _as_scipy(optimizer.result(), iterations.stopped)
@@ -143,24 +151,36 @@ def _warn_of_unknown(options: dict[str, Any]) -> None:
         warnings.warn(message, OptimizeWarning, stacklevel=4)
 
 
-def _values_of(fun: Callable[..., Any], jac: Any) -> Callable[..., Any]:
-    """`fun` as a function that simulates anew at each call, and returns the value alone."""
+def _functions(fun: Callable[..., Any], jac: Any) -> tuple[Callable[..., Any], WithGradient | None]:
+    """One that returns the value alone, and any for both. Each simulates anew at each call."""
     # For `jac=True`, SciPy wraps `fun` in a cache, which would pass one draw off as many.
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
-        fun, jac = fun.fun, True
-    return (lambda x, *args: fun(x, *args)[0]) if jac is True else fun
+        fun, jac = vars(fun)["fun"], True
+    if jac is True:
+        return lambda x, *args: fun(x, *args)[0], lambda x, args: _copied(*fun(x.copy(), *args))
+    if callable(jac):
+        return fun, lambda x, args: _copied(fun(x.copy(), *args), jac(x.copy(), *args))
+    return fun, None
+
+
+def _copied(value: Any, gradient: Any) -> tuple[Any, torch.Tensor]:
+    """A function may write each gradient into the same array."""
+    return value, as_values(gradient).flatten()
 
 
 def _replicate(
     fun: Callable[..., Any], x: Array, args: tuple[Any, ...], constraints: Inequalities
 ) -> torch.Tensor:
     """The objective at `x`, followed by the constraints if there are any."""
-    output = fun(x.copy(), *args)
+    value = _number(fun(x.copy(), *args))
+    return torch.from_numpy(np.r_[float(value), constraints.at(x)]) if constraints.count else value
+
+
+def _number(output: Any) -> torch.Tensor:
     try:
-        value = as_values(output).reshape(())
+        return as_values(output).reshape(())
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"fun must return one number, not {output!r}") from error
-    return torch.from_numpy(np.r_[float(value), constraints.at(x)]) if constraints.count else value
 
 
 def _as_scipy(result: Result, stopped: bool) -> "OptimizeResult":

@@ -1,5 +1,6 @@
 """A run's events on the disk, under the settings that they belong to."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 from ..definition.space import Space
@@ -76,6 +77,15 @@ class Checkpoint:
             "written, repeat the call to resume"
         ):
             self._journal.append(entry)
+
+
+def stored_method(path: storage.PathLike) -> str | None:
+    """The method that began a checkpoint; None if there is no such file, or it does not say."""
+    if not (source := storage.as_path(path)).is_file():
+        return None
+    with source.open("rb") as file:
+        found = re.search(r'"settings": \{"method": "([\w-]+)"', storage.decode(file.read(1024)))
+    return found[1] if found else None
 
 
 def read_checkpoint(path: storage.PathLike) -> "DataFrame":

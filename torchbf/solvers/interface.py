@@ -214,6 +214,17 @@ class Task:
         self._record(x, fun, stderr, diagnostics)
 
 
+def features(task: Task) -> set[str]:
+    """Those that a solver's `handles` must list."""
+    used = {
+        "integer": not task._scaling.continuous,
+        "constraints": task.constraints > 0,
+        "known_constraints": task._has_known_constraints,
+        "tolerance": task.tolerance > 0,
+    }
+    return {name for name, present in used.items() if present}
+
+
 def other_steps(task: Task) -> Tensor:
     """A second guess `[k]` at the variables' scales, whose first guess is 1."""
     return task._scaling.other_steps()

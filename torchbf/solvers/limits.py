@@ -8,17 +8,14 @@ from .interface import Task
 UNBOUNDED_RADIUS = 1e6
 # The root of float64's precision: near a minimum, shorter steps change f by rounding alone.
 SMALLEST_RADIUS = 2.0**-26
-# The limit of the baseline `cma`, past which it is no use to advise it.
-MAX_CMA_VARIABLES = 5000
 
 
 def check_variables(task: Task, method: str, most: int) -> None:
     """Refuse a problem whose memory or time would be out of reach."""
     if task.dim > most:
-        other = ", or use method='cma'" if task.dim <= MAX_CMA_VARIABLES else ""
         raise ValueError(
             f"{method} takes up to {most} free variables, not {task.dim}; "
-            f"fix some of them by making lower equal to upper{other}"
+            "fix some of them by making lower equal to upper, or use method='multilevel'"
         )
 
 

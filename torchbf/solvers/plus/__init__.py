@@ -1,1 +1,1 @@
-"""The default method, `astro-bfdf-plus`."""
+"""`astro-bfdf-plus`, the Gaussian-process method for few variables."""

@@ -1,4 +1,4 @@
-"""`astro-bfdf-plus`, the default method. docs/astro-bfdf-plus.md states it in pseudocode."""
+"""The main loop of `astro-bfdf-plus`. docs/astro-bfdf-plus.md states it in pseudocode."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,0 +1,155 @@
+"""Measure the late gap of the default beside tuned first-order peers, on the torch simulators.
+
+Finished runs are kept in a file, so the command can be repeated until it is through.
+"""
+
+import argparse
+import dataclasses
+from concurrent.futures import as_completed
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from loky import ProcessPoolExecutor
+from scipy import stats
+from support.trials import LATE_SHARES, LEAST_GAP, ONE_THREAD
+
+import torchbf
+from torchbf import Benchmark, baselines, problems
+
+RATES = (0.03, 0.1, 0.3, 1.0)
+WIDTH, CALLS = 1024, 50
+# What is stated of a problem, as changes to it.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ladder and gradients": {},
+    "gradients": {"low": None},
+    "ladder": {"gradient": False},
+    "values": {"low": None, "gradient": False},
+    "low gradients": {"gradient": "low"},
+    "narrow calls": {"low": None, "budget": WIDTH * CALLS},
+    "wide calls": {"low": None, "budget": WIDTH * CALLS},
+}
+# Each peer's setting, its solver, and the argument that takes each of `RATES`.
+PEERS = {
+    "Adam, fine": ("gradients", baselines.CosineAdam, "rate"),
+    "Adam, coarse to fine": ("ladder and gradients", baselines.CosineAdam, "rate"),
+    "antithetic": ("values", baselines.Antithetic, "rate"),
+    "sep-cma": ("values", baselines.SepCMA, "initial_step"),
+    "pgpe": ("values", baselines.PGPE, "initial_step"),
+}
+# Each ratio's numerator, and the methods whose best is its denominator.
+RATIOS = {
+    "all stated / tuned Adam": ("ladder and gradients", ["Adam, fine", "Adam, coarse to fine"]),
+    "gradients alone / tuned Adam, fine": ("gradients", ["Adam, fine"]),
+    "values alone / best tuned peer": ("values", ["antithetic", "sep-cma", "pgpe"]),
+    "with / without the ladder, with gradients": ("ladder and gradients", ["gradients"]),
+    "with / without the ladder, on values": ("ladder", ["values"]),
+    "with / without gradients": ("gradients", ["values"]),
+    "differentiable low levels / values alone": ("low gradients", ["values"]),
+    "wide / narrow calls": ("wide calls", ["narrow calls"]),
+}
+
+
+class Job(NamedTuple):
+    """The runs of a peer at one `rate`, or those of the default in one of `SETTINGS`."""
+
+    problem: str
+    method: str
+    rate: float = 0.0
+
+
+def run(job: Job, seeds: range) -> pd.DataFrame:
+    setting, solver = job.method, "auto"
+    if job.method in PEERS:
+        setting, kind, argument = PEERS[job.method]
+        solver = kind(**{argument: job.rate})
+        if job.method.endswith("coarse to fine"):
+            solver = dataclasses.replace(solver, coarse_to_fine=True)
+    problem = problems.get(job.problem).replace(**SETTINGS[setting])
+    batch = WIDTH if setting == "wide calls" else 1
+    runs = torchbf.compare(
+        problem,
+        solver,
+        runs=len(seeds),
+        seed=seeds.start,
+        batch=batch,
+        checkpoints=1,
+        progress=False,
+    ).runs
+    gaps = [log_late_gap(problem, each.result.history) if each.result else 0.0 for each in runs]
+    return pd.DataFrame(job._asdict() | {"seed": [each.seed for each in runs], "log gap": gaps})
+
+
+def log_late_gap(problem: Benchmark, history: list[torchbf.Record]) -> float:
+    """As `Comparison.late_gap`, but it judges only the three points that count."""
+    assert problem.true_mean is not None
+    assert problem.optimum is not None
+    held = np.searchsorted([r.cost for r in history], problem.budget * LATE_SHARES, "right") - 1
+    excess = problem.true_mean(torch.stack([history[i].x for i in [0, *held]])) - problem.optimum
+    return float((excess[1:] / excess[0]).nan_to_num(1.0).clamp(min=LEAST_GAP).log().mean())
+
+
+def show(rows: pd.DataFrame) -> None:
+    by_seed = rows.pivot(index=["method", "problem", "rate"], columns="seed", values="log gap")
+    tuned = by_seed.loc[by_seed.mean(axis=1).groupby(["method", "problem"]).idxmin()].droplevel(
+        "rate"
+    )
+    table = tuned.mean(axis=1).map(np.exp).unstack().reindex([*SETTINGS, *PEERS]).dropna()
+    print(table.to_string(float_format="{:.2g}".format), "\n")
+    for title, (ours, others) in RATIOS.items():
+        if {ours, *others} <= set(table.index):
+            best = table.loc[others].idxmin()
+            logs = np.array([tuned.loc[ours, name] - tuned.loc[best[name], name] for name in table])
+            seeds = logs.mean(axis=0)
+            lower, upper = np.exp(
+                stats.t.interval(0.95, len(seeds) - 1, seeds.mean(), stats.sem(seeds))
+            )
+            each = ", ".join(f"{ratio:.2g}" for ratio in np.exp(logs.mean(axis=1)))
+            print(
+                f"{title}: {np.exp(logs.mean()):.2g} ({lower:.2g} to {upper:.2g}); by problem {each}"
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", nargs="?", default="ladders-aside")
+    parser.add_argument(
+        "--methods", nargs="+", choices=[*SETTINGS, *PEERS], default=[*SETTINGS, *PEERS]
+    )
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--file", type=Path, default=Path("output/ladders.csv"))
+    options = parser.parse_args()
+    seeds, path = range(options.seed, options.seed + options.runs), options.file
+    names = [str(problem.name) for problem in problems.suite(options.suite)]
+    jobs = [
+        Job(name, method, rate)
+        for method, name in product(options.methods, names)
+        for rate in (RATES if method in PEERS else [0.0])
+    ]
+
+    def kept() -> pd.DataFrame:
+        rows = pd.read_csv(path) if path.exists() else pd.DataFrame(columns=[*Job._fields, "seed"])
+        return rows[rows["seed"].isin(seeds) & rows["problem"].isin(names)].drop_duplicates(
+            [*Job._fields, "seed"]
+        )
+
+    done = kept().groupby(list(Job._fields)).size()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(options.workers, env=ONE_THREAD) as pool:
+        futures = [
+            pool.submit(run, job, seeds) for job in jobs if done.get(tuple(job), 0) < len(seeds)
+        ]
+        for future in as_completed(futures):
+            future.result().to_csv(
+                path, mode="a", header=not path.exists(), index=False, float_format="%.5g"
+            )
+    show(kept())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""The default: one rule that picks a method from what the problem and the call state."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .interface import Asking, Solver, Stop, Task, features
+from .multilevel.method import Multilevel
+from .plus.method import MAX_VARIABLES, AstroBFDFPlus
+
+# From so many free variables on, following the gradient beats modelling the values.
+WITH_GRADIENTS, WITHOUT_GRADIENTS = 8, 30
+
+
+@dataclass(frozen=True)
+class Auto(Solver):
+    """Picks `astro-bfdf-plus` or `multilevel` before the first row."""
+
+    name: ClassVar[str] = "auto"
+    handles: ClassVar[frozenset[str]] = AstroBFDFPlus.handles
+
+    def solve(self, task: Task) -> Asking[Stop]:
+        return self.choose(task).solve(task)
+
+    def choose(self, task: Task) -> Solver:
+        if special := sorted(features(task) - Multilevel.handles):
+            if task.dim > MAX_VARIABLES:
+                raise ValueError(
+                    f"only astro-bfdf-plus handles {' and '.join(special)}, and it takes up to "
+                    f"{MAX_VARIABLES} free variables, not {task.dim}; leave that out, or fix some "
+                    "of them by making lower equal to upper"
+                )
+            return AstroBFDFPlus()
+        if task.earlier is not None:
+            fewest = MAX_VARIABLES + 1
+        elif task.levels[0].gradient_cost and not task.crn:
+            fewest = 1  # Without common inputs, values say little of a gradient.
+        elif any(level.gradient_cost for level in task.levels):
+            fewest = WITH_GRADIENTS
+        else:
+            fewest = WITHOUT_GRADIENTS
+        return Multilevel() if task.dim >= fewest else AstroBFDFPlus()

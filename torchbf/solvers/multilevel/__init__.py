@@ -1,0 +1,1 @@
+"""The first-order method, for many variables, ladders and gradients."""

@@ -1,0 +1,251 @@
+"""Unbiased samples of the gradient, from the rows that give the least variance for their cost."""
+
+import math
+from statistics import fmean
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...estimation.moments import mean_and_variance
+from ..interface import Asking, Task
+from . import probes
+from .audit import Audit, Finding
+from .ladder import Term, best_terms, demands, weights
+from .lines import Lines, along_lines
+from .probes import Metric, Probe, Reading, covariance, grouped
+
+# The reach of differences along signs, where the output is smooth on common inputs and where not.
+NARROW, WIDE = 0.02, 0.2
+# The output is rough if the `roughness` of the surveys' lines is above this, on average.
+ROUGH = 0.1
+# A survey of the levels costs about this share of the budget.
+SURVEY_SHARE = 0.005
+# Bounds the numbers in the points of one probe.
+MOST_NUMBERS = 2**23
+# Differences along axes pay if the budget buys so many whole gradients, and if their mean would
+# have a tenth of the first one's length for its standard error.
+FEWEST_GRADIENTS, SIGNAL_TO_NOISE = 50, 100
+
+
+class Sample(NamedTuple):
+    """Estimates at one point, or at two on common inputs.
+
+    Attributes:
+        gradients: `[p, k]`, NaN where the rows failed.
+        covariance: The traces of their covariances, `[p, p]`.
+        value: The mean at the last point, with its `variance`.
+        change: Its change from the first, with its `change_variance`.
+        residual: The part of that change that the trapezoid rule on whole gradients misses.
+        whole: Whether every term gave whole gradients, and none went along signs.
+    """
+
+    gradients: Tensor
+    covariance: Tensor
+    value: float
+    variance: float
+    change: float
+    change_variance: float
+    residual: float
+    cost: float
+    whole: bool
+
+
+class Estimator:
+    """Chooses the levels, the probe for each and the sample sizes.
+
+    Attributes:
+        terms: Those of the ladder in use, from the top down.
+        sizes: The inputs that each had in the last sample.
+        metric: Weighs the noise in each direction by what it costs; None for all alike.
+        outdated: Whether a survey is due.
+        notice: What the result should say of the gradients; empty if nothing.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._next_input, self._audit = task, 0, Audit(task)
+        self._trusted = {i for i, level in enumerate(task.levels) if level.gradient_cost}
+        self._smooth, self._width = task.crn, math.nan
+        self._secants_pay: bool | None = None
+        self._roughness: list[float] = []
+        self.terms: list[Term] = []
+        self.sizes: list[int] = []
+        self.metric: Metric | None = None
+        self.outdated, self.notice = True, ""
+
+    @property
+    def has_secants(self) -> bool:
+        """Whether to take whole gradients at two points on common inputs."""
+        return self._smooth and self._secants_pay is not False
+
+    @property
+    def row_cost(self) -> float:
+        """That of one row of the high fidelity, as it is being used."""
+        return self._price((0,)) if 0 in self._trusted else self._task.high_cost
+
+    def fresh_inputs(self, count: int) -> range:
+        self._next_input += count
+        return range(self._next_input - count, self._next_input)
+
+    def found_plateau(self) -> None:
+        """Go on by wide differences, since the gradient is 0 where nothing shows a minimum."""
+        if 0 in self._trusted:
+            self.notice = "the gradients of high were 0, so the search went on by differences"
+        self._trusted, self._smooth, self._secants_pay = set(), False, False
+
+    def survey(self, x: Tensor) -> Asking[None]:
+        """Run all levels that might help on the same inputs around `x`, and choose among them."""
+        task, self.outdated = self._task, False
+        levels = [i for i, level in enumerate(task.levels) if not i or level.cost < task.high_cost]
+        levels.sort(key=lambda i: -task.levels[i].cost)
+        funds = SURVEY_SHARE * (task.spent + task.remaining)
+        if 0 in self._trusted:
+            levels = [i for i in levels if i in self._trusted]
+            moments = yield from self._survey_by_autograd(x, levels, funds)
+        else:
+            moments = yield from self._survey_by_differences(x, levels, funds)
+        terms = best_terms(levels, moments.nan_to_num(), self._price)
+        if [term.levels for term in terms] != [term.levels for term in self.terms]:
+            self.terms = terms
+
+    def sample(self, points: Tensor, funds: float) -> Asking[Sample]:
+        """Spend about `funds` at `points` `[p, k]`, or the least that gives a variance."""
+        task, terms, before = self._task, self.terms, self._task.spent
+        wanted = demands(terms, self._price)
+        total = sum(wanted) or math.inf
+        shares = [each / total for each in wanted] if any(wanted) else [1 / len(terms)] * len(terms)
+        plans = [
+            self._plan(term, points, share * funds)
+            for term, share in zip(terms, shares, strict=True)
+        ]
+        rows = [
+            (level, probe)
+            for term, probe in zip(terms, plans, strict=True)
+            for level in term.levels
+        ]
+        results = iter((yield from probes.run(task, rows)))
+        readings, cost = (
+            [[next(results) for _ in term.levels] for term in terms],
+            task.spent - before,
+        )
+        parts = []
+        for term, weight, probe, own in zip(terms, weights(terms), plans, readings, strict=True):
+            corrected = _corrected(own, weight, term.multiple)
+            parts.append(_summary(corrected, points[-1] - points[0], probe.whole))
+            if len(terms) > 1:
+                term.observe(self._moments(probe, own, 0))
+        self.sizes = [len(probe.inputs) for probe in plans]
+        if len(points) > 1 and (audited := [i for i, probe in enumerate(plans) if probe.gradient]):
+            top = audited[0]
+            yield from self._examine(terms[top].levels[0], points, plans[top], readings[top][0])
+        *sums, _, wholes = zip(*parts, strict=True)
+        return Sample(*map(sum, sums), cost, all(wholes))  # type: ignore[call-arg, arg-type]
+
+    def _plan(self, term: Term, points: Tensor, funds: float) -> Probe:
+        task, levels = self._task, term.levels
+        count = funds / len(points) / self._price(levels)
+        if self._has_autograd(levels):
+            return probes.by_autograd(points, self.fresh_inputs(grouped(count)))
+        if self.has_secants and not self._has_autograd(self.terms[-1].levels):
+            return probes.along_axes(task, points, self.fresh_inputs(grouped(count)), self._width)
+        pairs = funds / 2 / sum(task.levels[i].cost for i in levels)
+        inputs = self.fresh_inputs(grouped(min(pairs, max(task.batch, MOST_NUMBERS / task.dim))))
+        return probes.along_signs(task, points, inputs, NARROW if self._smooth else WIDE)
+
+    def _has_autograd(self, levels: tuple[int, ...]) -> bool:
+        return self._trusted.issuperset(levels)
+
+    def _price(self, levels: tuple[int, ...]) -> float:
+        """Of a whole gradient of each of `levels`, on one input."""
+        chosen = [self._task.levels[i] for i in levels]
+        if self._has_autograd(levels):
+            return sum(level.gradient_cost or 0.0 for level in chosen)
+        return (self._task.dim + 1) * sum(level.cost for level in chosen)
+
+    def _moments(self, probe: Probe, readings: list[Reading], point: int) -> Tensor:
+        """Those of the levels' whole gradients on one input, from their `readings` of a probe."""
+        gradients = torch.stack([reading.gradients[point] for reading in readings])
+        size = len(probe.inputs) / gradients.shape[1] / (1 if probe.whole else self._task.dim)
+        return size * covariance(gradients, self.metric)
+
+    def _examine(self, level: int, points: Tensor, probe: Probe, reading: Reading) -> Asking[None]:
+        finding = yield from self._audit.examine(level, points, probe.inputs, reading)
+        if finding is Finding.UNREPEATABLE:
+            self._smooth = False
+        elif finding is Finding.BLIND:
+            self._trusted.discard(level)
+            self._audit, self.outdated, self.metric = Audit(self._task), True, None
+            self.notice = self.notice or (
+                f"the gradients of {self._task.levels[level].name} disagreed with its values, "
+                "so the search went on by differences"
+            )
+
+    def _survey_by_autograd(self, x: Tensor, levels: list[int], funds: float) -> Asking[Tensor]:
+        # A random step shows the variables that autograd misses, and that no descent would move.
+        task, move = self._task, WIDE * probes.random_signs(self._task, 1)[0]
+        move = move.where(task.round(x + move) == x + move, -move)
+        points = torch.stack([task.round(x + move), x]) if self._smooth else x[None]
+        inputs = self.fresh_inputs(grouped(max(4, funds / 2 / self._price(tuple(levels)))))
+        probe = probes.by_autograd(points, inputs)
+        readings = yield from probes.run(task, [(level, probe) for level in levels])
+        if self._smooth:
+            yield from self._examine(0, points, probe, readings[0])
+        elif not self.terms:  # Without noise, common inputs are not needed.
+            self._smooth = all((each == each[:, :1]).all() for each in readings[0])
+        return self._moments(probe, readings, -1)
+
+    def _survey_by_differences(self, x: Tensor, levels: list[int], funds: float) -> Asking[Tensor]:
+        rows, first = funds / self._task.high_cost, self._secants_pay is None
+        repeats = 4 if first and rows > 5 else 2
+        count = repeats * min(max(4 if first else 3, int(rows / 4 / repeats)), 256)
+        lines = yield from along_lines(self._task, x, levels, self.fresh_inputs(count), repeats)
+        self._roughness.append(lines.roughness)
+        repeatable = self._task.crn or lines.noise_ratio == 0
+        self._smooth, self._width = repeatable and fmean(self._roughness) < ROUGH, lines.width
+        if first:  # Only the first tells: near an optimum any gradient is mostly noise.
+            self._secants_pay = self._would_secants_pay(
+                lines, best_terms(levels, lines.moments, self._price)
+            )
+        return lines.moments
+
+    def _would_secants_pay(self, lines: Lines, terms: list[Term]) -> bool:
+        task = self._task
+        if self._has_autograd(terms[-1].levels):
+            # Then a single direction gives the correction to within the gradient's own length.
+            return task.dim * terms[0].variance < float(lines.moments[0, 0])
+        gradients = (task.spent + task.remaining) / self._price((0,))
+        needed = max(FEWEST_GRADIENTS, SIGNAL_TO_NOISE * lines.noise_ratio)
+        return gradients > needed and task.dim**2 <= MOST_NUMBERS
+
+
+def _corrected(readings: list[Reading], weight: float, multiple: float) -> Reading:
+    """A term's `weight` times the first of its `readings`, less a `multiple` of any second."""
+    upper, lower = readings[0], readings[-1]
+    return Reading(*(weight * (a - multiple * b) for a, b in zip(upper, lower, strict=True)))
+
+
+def _summary(reading: Reading, step: Tensor, whole: bool) -> Sample:
+    """One term's part of a sample, from the inputs that worked at all points."""
+    works = reading.gradients.isfinite().any(dim=2)
+    groups = reading.gradients.where(
+        works.all(dim=0)[:, None] | (not works.all(dim=0).any()), math.nan
+    )
+    # A variable whose rows all failed, as beside an edge, gets no slope.
+    gradients = groups.nanmean(dim=1).nan_to_num()
+    working = reading.values.isfinite().sum(dim=1)
+    gradients[~works.any(dim=1) | (2 * working <= working[0])] = math.nan
+    value, variance, count = mean_and_variance(reading.values[-1])
+    change, change_variance, pairs = mean_and_variance(reading.values[-1] - reading.values[0])
+    residual = change - float(gradients.mean(dim=0) @ step) if whole else 0.0
+    traces = covariance(groups) / groups.shape[1]
+    return Sample(
+        gradients,
+        traces,
+        value,
+        variance / max(count, 1),
+        change,
+        change_variance / max(pairs, 1),
+        residual,
+        0.0,
+        whole,
+    )
