@@ -1,22 +1,23 @@
-"""What each part of the default method is worth: the score that the short loop loses without it.
+"""What each part of `astro-bfdf-plus` is worth: the factor on the late gap without it.
 
 Finished runs are kept in a file. Delete it when the method changes.
 """
 
 import argparse
+import math
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import pandas as pd
-from short_loop import FIRST_SEED, lead, measures
+from short_loop import FIRST_SEED, measures, ratio
 from support import trials
 from support.cuts import CUTS
 from support.trials import Row, Trial
 from torch import Tensor
 
-from torchbf.solvers.plus import design, model, orders, search, shape, step, sweep
+from torchbf.solvers.plus import design, incumbent, model, orders, shape, sweep
 
 SUITES = ("coarse-step", "published", "bbob-noisy", "crn", "des")
 
@@ -34,9 +35,7 @@ REMOVALS: dict[str, AbstractContextManager[Any]] = {
     "the choice of inputs": patch.object(orders.Orders, "_sharings", lambda _, fresh, __: [fresh]),
     "less weight for wild values": patch.object(model, "WILD_VARIANCE", 0),
     "the shape from curvature": patch.object(shape, "SHAPE_RESPONSE", 0),
-    "the stretch along recent steps": patch.object(shape, "along", lambda _, region: region),
-    "the ratio test": patch.object(search, "LEAST_AGREEMENT", 0),
-    "the move onto bounds": patch.object(step, "SNAP", 0),
+    "the incumbent's hold": patch.object(incumbent, "LEAD", 0),
     "sweeps": patch.object(sweep, "PROMISE", 0),
 }
 
@@ -58,16 +57,16 @@ def main() -> None:
     options = parser.parse_args()
     options.file.parent.mkdir(parents=True, exist_ok=True)
 
-    def scores(part: str, cut: str) -> "pd.Series[float]":
+    def late_gaps(part: str, cut: str) -> "pd.Series[float]":
         seeds = range(FIRST_SEED, FIRST_SEED + options.runs)
         wanted = [Trial(cut, name, part, seed) for name in CUTS[cut].problems() for seed in seeds]
-        return measures(trials.kept(options.file, wanted, options.workers, run_without))["score"]
+        return measures(trials.kept(options.file, wanted, options.workers, run_without))["late"]
 
     print("without", *options.cuts, "all", sep=" | ")
     for part in options.parts:
-        lost = [scores("nothing", cut) - scores(part, cut) for cut in options.cuts]
-        cells = [f"{each.mean():+.2f}" for each in lost]
-        print(part, *cells, lead(pd.concat(lost)), sep=" | ", flush=True)
+        lost = [late_gaps(part, cut) - late_gaps("nothing", cut) for cut in options.cuts]
+        cells = [f"{math.exp(each.mean()):.2f}" for each in lost]
+        print(part, *cells, ratio(pd.concat(lost)), sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -98,19 +98,19 @@ def show(rows: pd.DataFrame) -> None:
         "rate"
     )
     table = tuned.mean(axis=1).map(np.exp).unstack().reindex([*SETTINGS, *PEERS]).dropna()
+    table.columns.name = None
     print(table.to_string(float_format="{:.2g}".format), "\n")
     for title, (ours, others) in RATIOS.items():
         if {ours, *others} <= set(table.index):
             best = table.loc[others].idxmin()
-            logs = np.array([tuned.loc[ours, name] - tuned.loc[best[name], name] for name in table])
+            logs = tuned.loc[[(ours, name) for name in best.index]].to_numpy()
+            logs = logs - tuned.loc[list(zip(best, best.index, strict=True))].to_numpy()
             seeds = logs.mean(axis=0)
             lower, upper = np.exp(
                 stats.t.interval(0.95, len(seeds) - 1, seeds.mean(), stats.sem(seeds))
             )
             each = ", ".join(f"{ratio:.2g}" for ratio in np.exp(logs.mean(axis=1)))
-            print(
-                f"{title}: {np.exp(logs.mean()):.2g} ({lower:.2g} to {upper:.2g}); by problem {each}"
-            )
+            print(f"{title}: {np.exp(logs.mean()):.2g} ({lower:.2g} to {upper:.2g}); each {each}")
 
 
 def main() -> None:

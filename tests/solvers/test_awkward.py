@@ -88,12 +88,10 @@ def test_a_constant_objective_ends_promptly_at_x0(method):
     assert result.x.tolist() == [0.8, 0.7]
 
 
-def test_without_noise_the_run_converges_to_rounding_with_budget_left(method, request):
+def test_without_noise_the_run_converges_to_rounding_with_budget_left(method):
     result = torchbf.minimize(bowl(high=exact), 1e9, method=method, seed=0)
     assert result.status == "converged"
     assert result.x.tolist() == pytest.approx(MIDDLE, abs=1e-4)
-    if method == "astro-bfdf-plus":
-        request.applymarker(pytest.mark.xfail(reason="it takes 4,000 to 5,200 to be sure"))
     assert result.cost < 5000
 
 

@@ -53,7 +53,6 @@ def test_a_low_fidelity_of_pure_noise_is_bought_little():
     assert height(result.x[None]) < 0.01
 
 
-@known_fault("about one run in two goes on buying, for 8% of the budget")
 def test_a_low_fidelity_of_another_shape_is_soon_bought_no_more():
     problem = problems.get("hartmann3", low="useless")
     for seed in range(4):
@@ -185,11 +184,13 @@ def test_a_basin_is_left_for_a_deeper_one():
     assert result.x.tolist() == pytest.approx([1.036] * 3, abs=0.1)
 
 
-@known_fault("the answer is mostly on one of the two bounds only")
-def test_an_optimum_in_a_flat_corner_is_mostly_found_exactly():
-    problem = bowl(lower=0.3, low=None, crn=False)
-    ends = [torchbf.minimize(problem, 200, seed=seed).x.tolist() for seed in range(4)]
-    assert sum(x == pytest.approx([0.3, 0.3]) for x in ends) >= 3
+@pytest.mark.parametrize("best", [0.0, 0.115])
+def test_an_optimum_on_or_near_a_bound_is_found_where_it_is(best):
+    problem = with_noise(
+        lambda x: (x - best).square().sum(dim=1), 0.05, x0=[0.8] * 2, lower=0, upper=1
+    )
+    ends = torch.stack([torchbf.minimize(problem, 300, seed=seed).x for seed in range(4)])
+    assert (ends - best).abs().median() < 0.04
 
 
 STEEP = {
@@ -236,7 +237,6 @@ def test_the_centre_does_not_jump_to_a_far_point_that_the_model_misfits():
     assert (torch.stack(late) - torch.tensor([2, 3])).abs().max() < 0.8
 
 
-@known_fault("it drifts from 54 to 48 late in this run, as it does in about one in twelve")
 def test_the_centre_stays_at_an_optimum_that_it_has_found():
     def profit(x, seed, days):
         demand = np.random.default_rng(seed).exponential(50, days)
@@ -246,4 +246,5 @@ def test_the_centre_stays_at_an_optimum_that_it_has_found():
     problem = torchbf.Problem(
         month, start, low_cost=0.1, x0=[10], lower=0, upper=200, maximize=True
     )
-    assert float(torchbf.minimize(problem, 200, seed=0).x) == pytest.approx(50 * np.log(3), abs=5)
+    ends = [float(torchbf.minimize(problem, 200, seed=seed).x) for seed in range(3)]
+    assert ends == pytest.approx([50 * np.log(3)] * 3, abs=5)

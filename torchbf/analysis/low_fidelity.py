@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..estimation.moments import efficiency
+
 # The least `efficiency` of a helpful low fidelity, and of a marginal one. The default must also
 # learn how the fidelities are related, so it gains much less than the efficiency promises. These
 # four limits were chosen on the gains that scripts/tools/low_gains.py measures.
@@ -71,21 +73,6 @@ def measure(high: Tensor, low: Tensor, crn: bool) -> Agreement:
         signal=_correlation(signal) if visible else math.nan,
         noisy=noisy[0],
     )
-
-
-def efficiency(correlation: float, cost: float, has_both: bool) -> float:
-    """The factor by which the best use of a control variate cuts the cost of a given variance.
-
-    Args:
-        cost: Of a low-fidelity replication, as a share of a high-fidelity one.
-        has_both: Whether a high-fidelity replication brings a low-fidelity one for free.
-    """
-    shared = 0.0 if math.isnan(correlation) else correlation**2
-    paired = 1 - cost if has_both else 1.0
-    # Here the best plan would have fewer low replications than high ones, which cannot be.
-    if cost >= 1 or shared * paired <= (1 - shared) * cost:
-        return 1.0
-    return max(1.0, 1 / (math.sqrt((1 - shared) * paired) + math.sqrt(shared * cost)) ** 2)
 
 
 def judge(agreement: Agreement, cost: float, has_both: bool) -> tuple[str, str, str]:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .. import checks
 from .lattice import Lattice
 from .problem import Problem, known_values, round_into_box
 
@@ -106,3 +107,25 @@ class Scaling:
 
 def _step_from_start(x0: Tensor) -> Tensor:
     return torch.where(x0 == 0, 1.0, x0.abs() / 2)
+
+
+def check_room(problem: Problem) -> None:
+    """Refuse known constraints that leave no room around `x0`, as an equality does."""
+    if problem.known_constraints is None or (scaling := Scaling(problem)).discrete.all():
+        return
+    shape, generator = (256, len(scaling.step)), torch.Generator().manual_seed(0)
+    moves = torch.randn(shape, generator=generator, dtype=torch.float64) * ~scaling.discrete
+    if any(
+        (scaling.known_constraints(size * moves) <= 0).all(dim=1).float().mean() > 0.01
+        for size in (0.1, 1e-3)
+    ):
+        return
+    # A narrow corner has little room too, but no constraint there is broken both ways.
+    inside = 1e-3 * moves * ((scaling.lower < 0) & (scaling.upper > 0))
+    ahead, behind = scaling.known_constraints(inside), scaling.known_constraints(-inside)
+    opposed = torch.cdist(ahead.T, -ahead.T) < 1e-3 * ahead.norm(dim=0)
+    if (equal := ((ahead > 0) & (behind > 0)).all(dim=0) | opposed.any(dim=0)).any():
+        raise ValueError(
+            f"value {checks.first(equal)} of known_constraints leaves no room around x0, as an "
+            "equality does; state a linear one as equalities=(A, b), or eliminate a variable"
+        )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..definition.problem import Problem
+from ..definition.scaling import check_room
 from ..record.data import Table
 from ..record.identity import describe_problem, describe_solver, digest
 from ..solvers.interface import Solver
@@ -32,6 +33,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_handles(self.solver, self.problem, self.tolerance)
+        check_room(self.problem)
 
     @property
     def sign(self) -> float:

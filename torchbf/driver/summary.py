@@ -1,10 +1,13 @@
 """A run as a `Result`."""
 
+import math
+
 import torch
 
 from ..record.variables import params_at
 from ..results.failures import Failures
-from ..results.result import Record, Result, Status
+from ..results.result import CLEAR_LOSS, Record, Result, Status
+from ..results.wording import with_error
 from ..solvers.interface import Stop
 from .run import Run
 from .settings import Settings
@@ -13,6 +16,8 @@ from .validation import Validation
 RESTORED = "the checkpoint could not be replayed exactly, so the run went on from its stored values"
 # A run that ends in one of these ways was not cut short from outside.
 OWN_ENDS = (Status.BUDGET, Status.CONVERGED, Status.TOLERANCE, Status.TIME_LIMIT, Status.FAILED)
+# An estimate that is too good by less than this share of the gain that it claims misleads nobody.
+MATERIAL = 0.1
 
 
 def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failures) -> Result:
@@ -22,7 +27,7 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
     final = Validation(last.fun, run.history.stderr_at_latest(last.fun, last.stderr))
     if run.validation is not None:
         final = run.validation._replace(fun=settings.sign * run.validation.fun)
-    status, message = _ending(run, stop, failures)
+    status, message = _ending(run, settings, stop, failures)
     verdict, unknown = final.verdict, [torch.nan] * settings.problem.constraints
     replications = budget.replications()
     return Result(
@@ -66,7 +71,17 @@ def return_to_start(run: Run) -> list[Record]:
     return [run.history.back_at_start(final.fun, final.stderr)]
 
 
-def _ending(run: Run, stop: Stop | None, failures: Failures) -> Stop:
+def _contradicted(run: Run, settings: Settings, final: Validation) -> str:
+    """The search's last estimate in words, if the validation is clearly and materially worse."""
+    first, last = run.history.copies()[0], run.history.records[-1]
+    error = math.hypot(final.stderr, last.stderr if math.isfinite(last.stderr) else 0.0)
+    claimed = abs(first.fun - last.fun) if math.isfinite(first.fun) else 0.0
+    excess = final.fun - settings.sign * last.fun
+    clear = excess > max(CLEAR_LOSS * error, MATERIAL * claimed, 1e-9 * abs(final.fun))
+    return with_error(last.fun, last.stderr) if clear else ""
+
+
+def _ending(run: Run, settings: Settings, stop: Stop | None, failures: Failures) -> Stop:
     if stop is None:
         return Stop(Status.RUNNING, "the run has not ended")
     n_high = run.ledger.budget.n_high
@@ -81,6 +96,8 @@ def _ending(run: Run, stop: Stop | None, failures: Failures) -> Stop:
         message += f"; {notice}"
     if final is not None and final.rejection:
         message += f"; the search's last point {final.rejection}, so x is x0"
+    elif final is not None and (claim := _contradicted(run, settings, final)):
+        message += f"; the search's estimate at x, {claim}, did not hold on fresh replications"
     if final is not None and final.verdict is not None and not final.verdict.feasible:
         message += f"; no feasible point was found: x {final.verdict.objection}"
     elif final is None and run.history.violation > 0:

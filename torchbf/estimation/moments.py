@@ -70,3 +70,18 @@ def correction(low: Tensor, n_high: int, coefficient: float) -> Tensor:
     """What the control variate adds to a mean of `n_high` replications: `[..., v]` to `[...]`."""
     surplus = low.nanmean(dim=-1) - low[..., :n_high].nanmean(dim=-1)
     return coefficient * surplus.nan_to_num(0.0)
+
+
+def efficiency(correlation: float, cost: float, has_both: bool) -> float:
+    """The factor by which the best use of a control variate cuts the cost of a given variance.
+
+    Args:
+        cost: Of a low-fidelity replication, as a share of a high-fidelity one.
+        has_both: Whether a high-fidelity replication brings a low-fidelity one for free.
+    """
+    shared = 0.0 if math.isnan(correlation) else correlation**2
+    paired = 1 - cost if has_both else 1.0
+    # Here the best plan would have fewer low replications than high ones, which cannot be.
+    if cost >= 1 or shared * paired <= (1 - shared) * cost:
+        return 1.0
+    return max(1.0, 1 / (math.sqrt((1 - shared) * paired) + math.sqrt(shared * cost)) ** 2)

@@ -8,7 +8,7 @@ from .multilevel.method import Multilevel
 from .plus.method import MAX_VARIABLES, AstroBFDFPlus
 
 # From so many free variables on, following the gradient beats modelling the values.
-WITH_GRADIENTS, WITHOUT_GRADIENTS = 8, 30
+WITH_GRADIENTS, WITH_COMMON_INPUTS, WITH_NEITHER = 8, 20, 30
 
 
 @dataclass(frozen=True)
@@ -37,5 +37,5 @@ class Auto(Solver):
         elif any(level.gradient_cost for level in task.levels):
             fewest = WITH_GRADIENTS
         else:
-            fewest = WITHOUT_GRADIENTS
+            fewest = WITH_COMMON_INPUTS if task.crn else WITH_NEITHER
         return Multilevel() if task.dim >= fewest else AstroBFDFPlus()

@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..definition.budget import Budget
 from ..definition.fidelities import Fidelity, Level
 from ..definition.problem import Problem
 from ..definition.scaling import Scaling
+from ..definition.space import start
 from ..results.result import Diagnostic, Status
 
 
@@ -104,6 +105,13 @@ class Replications(NamedTuple):
     values: Tensor
 
 
+class Spare(NamedTuple):
+    """Rows for a worker that would else be idle, and what is to `receive` their values."""
+
+    query: Query
+    receive: Callable[[Tensor], object]
+
+
 Recorder: TypeAlias = Callable[[Tensor, float, float, dict[str, Diagnostic]], None]
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Query, Any, T]
@@ -166,6 +174,8 @@ class Task:
         self.tolerance = 0.0
         self._scaling, self._budget, self._record = scaling, budget, record
         self._origin = self.x0
+        self._spares: list[Callable[[], list[Spare]]] = []
+        self._start_given = problem.space is None or not problem.x0.equal(start(problem.space, {}))
         self._has_known_constraints = problem.known_constraints is not None
 
     @property
@@ -225,6 +235,30 @@ def features(task: Task) -> set[str]:
     return {name for name, present in used.items() if present}
 
 
+def has_start(task: Task) -> bool:
+    """Whether the search begins at a point that someone chose, and not in the middle of a space."""
+    return task._start_given or task._origin is not task.x0
+
+
+def offer_spares(task: Task, source: Callable[[], list[Spare]]) -> None:
+    """Let the driver call `source` for more rows while the solver waits for a query's answer."""
+
+    def in_the_runs_variables() -> list[Spare]:
+        return [
+            Spare(
+                replace(query, points=_shifted(task._scaling, task._origin, query.points)), receive
+            )
+            for query, receive in source()
+        ]
+
+    task._spares[:] = [in_the_runs_variables]
+
+
+def spares(task: Task) -> list[Spare] | None:
+    """More rows of a waiting solver; None if it offers none."""
+    return task._spares[0]() if task._spares else None
+
+
 def other_steps(task: Task) -> Tensor:
     """A second guess `[k]` at the variables' scales, whose first guess is 1."""
     return task._scaling.other_steps()
@@ -241,6 +275,7 @@ def moved(task: Task, origin: Tensor, budget: Budget, record: Recorder) -> Task:
     view.lower, view.upper = task.lower - origin, task.upper - origin
     view.earlier = task.earlier and task.earlier._replace(points=task.earlier.points - origin)
     view._origin, view._budget, view._record = origin, budget, record
+    view._spares = task._spares if budget is task._budget else []
     return view
 
 

@@ -19,6 +19,9 @@ from .probes import Metric, Probe, Reading, covariance, grouped
 NARROW, WIDE = 0.02, 0.2
 # The output is rough if the `roughness` of the surveys' lines is above this, on average.
 ROUGH = 0.1
+# One sample path is followed if the variance of its gradient is below the first share of the
+# squared length at the start, until it is above the second.
+ONTO_PATH, OFF_PATH = 0.01, 1.0
 # A survey of the levels costs about this share of the budget.
 SURVEY_SHARE = 0.005
 # Bounds the numbers in the points of one probe.
@@ -38,6 +41,7 @@ class Sample(NamedTuple):
         change: Its change from the first, with its `change_variance`.
         residual: The part of that change that the trapezoid rule on whole gradients misses.
         whole: Whether every term gave whole gradients, and none went along signs.
+        repeated: Whether its input is that of the samples before it.
     """
 
     gradients: Tensor
@@ -49,6 +53,7 @@ class Sample(NamedTuple):
     residual: float
     cost: float
     whole: bool
+    repeated: bool = False
 
 
 class Estimator:
@@ -68,6 +73,9 @@ class Estimator:
         self._smooth, self._width = task.crn, math.nan
         self._secants_pay: bool | None = None
         self._roughness: list[float] = []
+        self._path: range | None = None
+        self._path_variance = math.inf
+        self._known: dict[bytes, Reading] = {}
         self.terms: list[Term] = []
         self.sizes: list[int] = []
         self.metric: Metric | None = None
@@ -110,6 +118,12 @@ class Estimator:
 
     def sample(self, points: Tensor, funds: float) -> Asking[Sample]:
         """Spend about `funds` at `points` `[p, k]`, or the least that gives a variance."""
+        if (
+            self._path
+            and self.has_secants
+            and (0 in self._trusted or not self._has_autograd(self.terms[-1].levels))
+        ):
+            return (yield from self._follow_path(points, self._path))
         task, terms, before = self._task, self.terms, self._task.spent
         wanted = demands(terms, self._price)
         total = sum(wanted) or math.inf
@@ -137,9 +151,43 @@ class Estimator:
         self.sizes = [len(probe.inputs) for probe in plans]
         if len(points) > 1 and (audited := [i for i, probe in enumerate(plans) if probe.gradient]):
             top = audited[0]
-            yield from self._examine(terms[top].levels[0], points, plans[top], readings[top][0])
-        *sums, _, wholes = zip(*parts, strict=True)
+            yield from self._examine(
+                terms[top].levels[0], points, plans[top].inputs, readings[top][0]
+            )
+        *sums, _, wholes, _ = zip(*parts, strict=True)
         return Sample(*map(sum, sums), cost, all(wholes))  # type: ignore[call-arg, arg-type]
+
+    def _follow_path(self, points: Tensor, inputs: range) -> Asking[Sample]:
+        """While all inputs give much the same gradient, one serves, and no point runs twice."""
+        task, before = self._task, self._task.spent
+        keys = [point.numpy().tobytes() for point in points]
+        known = {key: self._known[key] for key in keys if key in self._known}
+        for key, point in zip(keys, points[:, None], strict=True):
+            if key not in known:
+                probe = (
+                    probes.by_autograd(point, inputs)
+                    if 0 in self._trusted
+                    else probes.along_axes(task, point, inputs, self._width)
+                )
+                (known[key],) = yield from probes.run(task, [(0, probe)])
+        self._known, self.sizes = known, [1]
+        reading = Reading(*map(torch.cat, zip(*(known[key] for key in keys), strict=True)))
+        if len(points) > 1 and 0 in self._trusted:
+            yield from self._examine(0, points, inputs, reading)
+        sample = _summary(reading, points[-1] - points[0], True)
+        if (
+            task.spent == before
+            or not self._path_variance <= OFF_PATH * sample.gradients[0].square().sum()
+        ):
+            self._path = None
+        traces = points.new_full((len(keys),) * 2, self._path_variance)
+        return sample._replace(covariance=traces, cost=len(keys) * self._price((0,)), repeated=True)
+
+    def _consider_path(self, variance: float, ratio: float) -> None:
+        """From a survey's `variance` of one input's gradient, and its `ratio` to the mean's."""
+        self._path_variance = variance
+        if not self.terms and ratio < ONTO_PATH:
+            self._path = self.fresh_inputs(1)
 
     def _plan(self, term: Term, points: Tensor, funds: float) -> Probe:
         task, levels = self._task, term.levels
@@ -168,12 +216,13 @@ class Estimator:
         size = len(probe.inputs) / gradients.shape[1] / (1 if probe.whole else self._task.dim)
         return size * covariance(gradients, self.metric)
 
-    def _examine(self, level: int, points: Tensor, probe: Probe, reading: Reading) -> Asking[None]:
-        finding = yield from self._audit.examine(level, points, probe.inputs, reading)
+    def _examine(self, level: int, points: Tensor, inputs: range, reading: Reading) -> Asking[None]:
+        finding = yield from self._audit.examine(level, points, inputs, reading)
         if finding is Finding.UNREPEATABLE:
             self._smooth = False
         elif finding is Finding.BLIND:
             self._trusted.discard(level)
+            self._known = {}
             self._audit, self.outdated, self.metric = Audit(self._task), True, None
             self.notice = self.notice or (
                 f"the gradients of {self._task.levels[level].name} disagreed with its values, "
@@ -189,9 +238,14 @@ class Estimator:
         probe = probes.by_autograd(points, inputs)
         readings = yield from probes.run(task, [(level, probe) for level in levels])
         if self._smooth:
-            yield from self._examine(0, points, probe, readings[0])
+            yield from self._examine(0, points, inputs, readings[0])
         elif not self.terms:  # Without noise, common inputs are not needed.
             self._smooth = all((each == each[:, :1]).all() for each in readings[0])
+        gradients = readings[0].gradients
+        variance = covariance(gradients)[-1, -1] * len(inputs) / gradients.shape[1]
+        self._consider_path(
+            float(variance), float(variance / gradients[-1].mean(dim=0).square().sum())
+        )
         return self._moments(probe, readings, -1)
 
     def _survey_by_differences(self, x: Tensor, levels: list[int], funds: float) -> Asking[Tensor]:
@@ -202,6 +256,7 @@ class Estimator:
         self._roughness.append(lines.roughness)
         repeatable = self._task.crn or lines.noise_ratio == 0
         self._smooth, self._width = repeatable and fmean(self._roughness) < ROUGH, lines.width
+        self._consider_path(lines.variance, lines.noise_ratio)
         if first:  # Only the first tells: near an optimum any gradient is mostly noise.
             self._secants_pay = self._would_secants_pay(
                 lines, best_terms(levels, lines.moments, self._price)
@@ -214,7 +269,9 @@ class Estimator:
             # Then a single direction gives the correction to within the gradient's own length.
             return task.dim * terms[0].variance < float(lines.moments[0, 0])
         gradients = (task.spent + task.remaining) / self._price((0,))
-        needed = max(FEWEST_GRADIENTS, SIGNAL_TO_NOISE * lines.noise_ratio)
+        needed = max(
+            FEWEST_GRADIENTS / (4 if self._path else 1), SIGNAL_TO_NOISE * lines.noise_ratio
+        )
         return gradients > needed and task.dim**2 <= MOST_NUMBERS
 
 

@@ -22,14 +22,16 @@ class Lines(NamedTuple):
 
     Attributes:
         moments: The mean products of the levels' slopes, `[levels, levels]`.
-        roughness: The mean square of third differences over that of first ones, up to 1. Jumps
+        roughness: The mean square of third differences beside that of lower ones, up to 1. Jumps
             and fresh noise raise it.
-        noise_ratio: The variance of one input's gradient, over the squared length of their mean.
+        variance: The trace of the covariance of one input's gradient.
+        noise_ratio: That over the squared length of the mean gradient.
         width: The best for forward differences (Gill, Murray and Wright, 1981).
     """
 
     moments: Tensor
     roughness: float
+    variance: float
     noise_ratio: float
     width: float
 
@@ -56,12 +58,15 @@ def along_lines(
         flat @ flat.T / flat.shape[1],
         float(slopes[0].var(dim=1).nanmean().nan_to_num()),
     )
-    bend = _size(high.diff(2, dim=0)) / (2 * REACH / 3) ** 2 / task.dim
+    second = _size(high.diff(2, dim=0))
+    bend = second / (2 * REACH / 3) ** 2 / task.dim
     width = math.sqrt(_size(fine.diff(3, dim=0)) / bend) if bend > 0 else REACH
-    first, third = _size(high[-1] - high[0]), _size(high.diff(3, dim=0))
+    # Near an optimum the first differences vanish, and only the second ones are left.
+    lower, third = math.hypot(_size(high[-1] - high[0]), second), _size(high.diff(3, dim=0))
     return Lines(
         moments,
-        min(third / first, 1.0) ** 2 if first else 1.0,
+        min(third / lower, 1.0) ** 2 if lower else 1.0,
+        noise,
         noise / max(float(moments[0, 0]) - noise, 1e-6 * noise, math.ulp(0.0)),
         min(REACH, max(width, 1e-7, 100 * task.resolution(x))),
     )

@@ -109,6 +109,8 @@ class QuasiNewton(Descent):
         self.radius = max(self.radius, 1.5 * length) if better else length / 2
         if better:
             self.answer, self.value, self.stderr = trial, sample.value, math.sqrt(sample.variance)
+        if sample.repeated:
+            return
         # The best share balances the error that a step adds against what plain rows take away.
         held = 2 * gradient.noise / (gradient.error + TINY)
         best = math.sqrt(gradient.drift) * held / max(GROWTH * self._task.spent, sample.cost)

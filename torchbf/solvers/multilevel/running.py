@@ -30,7 +30,9 @@ class RunningGradient:
 
     def add(self, sample: Sample) -> None:
         """Take in a sample at the same point."""
-        if sample.gradients.isfinite().all():
+        if sample.repeated and sample.gradients.isfinite().all():
+            self._replace(sample, 0)
+        elif sample.gradients.isfinite().all():
             variance = self._variance(sample, 0)
             gain = self._gain(variance)
             self.mean, self.error = self.mean.lerp(sample.gradients[0], gain), gain * variance
@@ -38,7 +40,8 @@ class RunningGradient:
 
     def before_step(self, sample: Sample) -> Tensor:
         """The estimate at the first of a sample's two points, with that sample's help."""
-        return self.mean.lerp(sample.gradients[0], self._gain(self._variance(sample, 0)))
+        gain = 1.0 if sample.repeated else self._gain(self._variance(sample, 0))
+        return self.mean.lerp(sample.gradients[0], gain)
 
     def follow(self, sample: Sample, moved: bool, forgetting: float) -> None:
         """Take in a sample at two points, and stay at the first or move to the second.
@@ -47,6 +50,9 @@ class RunningGradient:
         control variate for either.
         """
         at, traces = int(moved), sample.covariance
+        if sample.repeated:
+            self._replace(sample, at)
+            return
         variance = self._variance(sample, at)
         if traces.isfinite().all():
             own = float(traces[0, 0] + traces[at, at]) / 2
@@ -56,6 +62,10 @@ class RunningGradient:
         gain = shared / (self.error * (1 + forgetting) + variance + TINY)
         self.mean = sample.gradients[at] + gain * (self.mean - sample.gradients[0])
         self.error = variance - gain * shared
+
+    def _replace(self, sample: Sample, at: int) -> None:
+        self.mean, self.error = sample.gradients[at], float(sample.covariance[at, at])
+        self.noise = self.error * sample.cost / len(sample.gradients)
 
     def _variance(self, sample: Sample, at: int) -> float:
         expected = self.noise * len(sample.gradients) / sample.cost

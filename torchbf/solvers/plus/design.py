@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .domain import Domain, distinct
-from .observations import Observations
+from .likelihood import cholesky
+from .observations import HIGH, Observations
 from .orders import PICKED_POINTS, Order
 from .region import Region, mirrored, random_directions
 from .surrogate import Surrogate
@@ -29,7 +30,8 @@ class Candidates:
         weights: What a fall in the variance of each one's difference from the centre is worth.
     """
 
-    def __init__(self, surrogate: Surrogate, region: Region) -> None:
+    def __init__(self, surrogate: Surrogate, region: Region, pending: list[Observations]) -> None:
+        self._pending = pending
         task, model = surrogate.task, surrogate.model
         self._task, self._model, self._region = task, model, region
         self._domain = Domain(task, region)
@@ -58,7 +60,7 @@ class Candidates:
         lags = self._lags
         density = (-lags.square() / 2).exp() / math.sqrt(2 * math.pi)
         gains = self.posterior.std * (density - lags * torch.special.ndtr(-lags)) * self._safe
-        return float(self._model.units[1] * gains.max())
+        return float(self._model.units[HIGH] * gains.max())
 
     def typical_variance(self) -> float:
         """Of the difference between the centre and a point that may be simulated."""
@@ -114,7 +116,11 @@ class Candidates:
         return order.plan(self.points[indices], self._fitted[:, indices])
 
     def _foresee(self, plan: Observations) -> tuple[Tensor, Tensor]:
-        own, cross = self.posterior.foresee(plan)
+        """As `Posterior.foresee`, less what the pending rows will have shown by then."""
+        own, cross = self.posterior.foresee(Observations.joined(plan, *self._pending))
+        if len(own) > (n := len(plan)):
+            gain = torch.cholesky_solve(own[n:, :n], cholesky(own[n:, n:].clone()))
+            own, cross = own[:n, :n] - own[:n, n:] @ gain, cross[:, :n] - cross[:, n:] @ gain
         return own, cross * self.weights.sqrt()[:, None]
 
 

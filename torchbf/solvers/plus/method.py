@@ -5,9 +5,11 @@ from typing import ClassVar
 
 from ... import checks
 from ...results.result import Status
-from ..interface import Asking, Solver, Stop, Task
+from ..interface import Asking, Solver, Stop, Task, offer_spares
 from ..limits import check_variables
-from .search import Search
+from .opening import Opening
+from .orders import Orders
+from .search import Search, window
 from .sweep import Sweeps
 
 # Memory and time grow with the square and the cube of the number of variables.
@@ -35,14 +37,16 @@ class AstroBFDFPlus(Solver):
 
     def solve(self, task: Task) -> Asking[Stop]:
         check_variables(task, self.name, MAX_VARIABLES)
-        search = Search(task)
-        sweeps = Sweeps(task, search.orders)
-        x = yield from sweeps.find_scales()
-        yield from search.begin(x, sweeps.steps, self.initial_radius)
+        orders = Orders(task, window(task))
+        opening = Opening(task, orders, self.initial_radius)
+        offer_spares(task, opening.spares)
+        region = yield from opening.run()
+        search = Search(task, orders, region, opening.scales, opening.data, opening.warp)
+        offer_spares(task, search.spares)
+        sweeps = Sweeps(task, orders, opening.scales)
         while True:
-            search.fit()
-            search.move()
-            search.recommend()
+            yield from sweeps.test_for_noise(search.answer)
+            search.advance()
             if sweeps.due(search):
                 winner = yield from sweeps.look(search)
                 if winner is not None:
@@ -53,6 +57,6 @@ class AstroBFDFPlus(Solver):
                     return Stop(
                         Status.TOLERANCE, "the gain still to be had is within the tolerance"
                     )
-                if search.settled and not (yield from sweeps.finds_noise(search.region.centre)):
+                if search.settled and orders.tally.exact:
                     return Stop(Status.CONVERGED, "there is no noise, and no gain near or far")
             yield from search.sample()

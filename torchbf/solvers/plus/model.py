@@ -8,7 +8,7 @@ from ..quadratic import Quadratic
 from . import likelihood, scales
 from .kernels import NOISES, OFFSET, SIGNALS, Features, Kernels, Rows
 from .likelihood import Block, Hyperparameters
-from .observations import Observations
+from .observations import HIGH, LOW, Observations
 from .region import Region
 
 # The multiples a and b that are expected of a low fidelity before it has been seen.
@@ -51,9 +51,9 @@ class Model:
         self._features = self._kernels.features(data.points)
         units = earlier.units if earlier else data.means.new_zeros(2)
         self._scales = scales.measure(data, self._features.norms, task.crn, units)
-        rounding = 4 * max(task.precision, 2**-52) * self._scales.levels[1].abs()
-        self.flat = bool(self._scales.spreads[1] <= rounding)
-        start, prior = self._starting_point(task.low_cost is not None, earlier)
+        rounding = 4 * max(task.precision, 2**-52) * self._scales.levels[HIGH].abs()
+        self.flat = bool(self._scales.spreads[HIGH] <= rounding)
+        start, prior = self._starting_point(bool((data.fidelity == LOW).any()), earlier)
 
         units, limits = self.units[data.fidelity], WILD * (1 + self._features.norms)
         # The rare ones of an output that may be an indicator are its whole signal.
@@ -87,6 +87,12 @@ class Model:
         low, both, high = weights[:, NOISES].sum(dim=1) - weights[:, OFFSET : OFFSET + 1].sum(dim=1)
         return float(both / (low * high).sqrt())
 
+    @property
+    def signal_correlation(self) -> float:
+        """The same for their means."""
+        low, both, high = self.hyperparameters.by_pair[:, :SIGNALS].sum(dim=1)
+        return float(both / (low * high).sqrt())
+
     def misfit(self, points: Tensor) -> Tensor:
         """How wrong the mean may be at `points` `[p, k]` because of their distance, `[p]`."""
         distances: Tensor = self.region.local(points).norm(dim=1)
@@ -99,11 +105,11 @@ class Model:
 
     def std_at(self, x: Tensor) -> float:
         """The standard deviation of the high fidelity's mean at `x` `[k]`, in the user's units."""
-        return float(self.units[1] * self.posterior(x[None]).covariance.clamp(min=0).sqrt())
+        return float(self.units[HIGH] * self.posterior(x[None]).covariance.clamp(min=0).sqrt())
 
     def expansion(self, x: Tensor) -> Quadratic:
         """The local gradient and Hessian of the high fidelity's mean at `x` `[k]`."""
-        return self._kernels.expand(self._features, self._coefficients[1], x)
+        return self._kernels.expand(self._features, self._coefficients[HIGH], x)
 
     def posterior(self, points: Tensor) -> "Posterior":
         """The high fidelity's mean output at `points` `[p, k]`."""

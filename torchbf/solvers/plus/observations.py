@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..interface import Task
+from ..interface import Replications, Task
 
 # Larger values would overflow in sums and differences.
 LARGEST = 1e290
+# The model's two fidelities.
+LOW, HIGH = 0, 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +18,7 @@ class Observations:
     """Sample means at `points` `[p, k]`. The other fields have the shape `[p]`, but for `values`.
 
     Attributes:
-        fidelity: 0 for low and 1 for high.
+        fidelity: `LOW` or `HIGH`.
         first: The number of the mean's first replication.
         sizes: How many consecutive replications it has.
         fitted: The model's latest estimate of the mean output there; NaN before there is one.
@@ -42,12 +44,20 @@ class Observations:
         return cls(points, fidelities, first, sizes, fitted, means[:, None], failed)
 
     @classmethod
-    def earlier(cls, task: Task) -> "Observations":
-        """The task's data, averaged over each run of consecutive inputs at one point."""
-        if (data := task.data) is None or not len(data.points):
-            none = cls.planned(task.x0[None][:0], 1, task.x0[:0], 1, task.x0[:0])
-            return replace(none, values=task.x0.new_empty(0, 1 + task.constraints))
-        same = (data.points[1:] == data.points[:-1]).all(dim=1) & (data.high[1:] == data.high[:-1])
+    def none(cls, task: Task) -> "Observations":
+        empty = cls.planned(task.x0[None][:0], HIGH, task.x0[:0], 1, task.x0[:0])
+        return replace(empty, values=task.x0.new_empty(0, 1 + task.constraints))
+
+    @classmethod
+    def earlier(cls, task: Task, low: int | None) -> "Observations":
+        """The task's data of the high level and of `low`, averaged over consecutive inputs."""
+        if (
+            task.earlier is None
+            or not (kept := (task.earlier.levels == 0) | (task.earlier.levels == (low or 0))).any()
+        ):
+            return cls.none(task)
+        data = Replications(*(column[kept] for column in task.earlier))
+        same = (data.points[1:] == data.points[:-1]).all(dim=1) & (data.levels.diff() == 0)
         begins = torch.cat([same.new_ones(1), ~same | (data.inputs.diff() != 1)])
         values = data.values.view(len(begins), -1).clamp(-LARGEST, LARGEST)
         columns = (torch.ones_like(values[:, 0]), values[:, 0].isnan(), *values.nan_to_num().T)
@@ -55,7 +65,7 @@ class Observations:
         # Below zero, since the solver's own inputs are others.
         first = (data.inputs - data.inputs.max() - 1)[begins].double()
         means = (torch.stack(sums) / (sizes - failures)).T
-        fidelity, unknown = data.high[begins].long(), torch.full_like(sizes, torch.nan)
+        fidelity, unknown = (data.levels[begins] == 0).long(), torch.full_like(sizes, torch.nan)
         return cls(data.points[begins], fidelity, first, sizes, unknown, means, failures / sizes)
 
     @classmethod
@@ -76,6 +86,10 @@ class Observations:
     def worked(self, fidelity: int) -> Tensor:
         """Which are of that fidelity and have a value, `[p]`."""
         return (self.fidelity == fidelity) & self.means.isfinite()
+
+    def using(self, first: int, size: int) -> Tensor:
+        """The points that have had any of so many inputs from `first` on."""
+        return self.points[(self.first < first + size) & (self.first + self.sizes > first)]
 
     def answered(self, values: Tensor) -> "Observations":
         """With the `values` `[p, n, outputs]` of their replications."""

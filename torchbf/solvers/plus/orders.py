@@ -1,16 +1,20 @@
 """The ways to buy a batch: its fidelities, its size and its random inputs."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...definition.fidelities import Fidelity
-from ..interface import Asking, Query, Task
-from .observations import Observations
+from ..interface import Asking, Query, Spare, Task
+from .domain import distinct
+from .levels import usual_level
+from .observations import HIGH, LOW, Observations
+from .tally import Tally
 
-FIDELITIES = {"low": (0,), "high": (1,), "both": (0, 1)}
+FIDELITIES = {"low": (LOW,), "high": (HIGH,), "both": (LOW, HIGH)}
 # However little a low replication costs, its time and memory count as this much of a high one.
 LEAST_LOW_COST = 1e-3
 # A batch costs at most this share of all that was spent before it.
@@ -60,19 +64,29 @@ class Orders:
     """Offers and places the orders of one run, for a model that holds `window` means.
 
     Attributes:
+        low: The level that serves as the model's low fidelity, if any does.
+        tally: Of all that the high fidelity has given.
+        arrived: The observations that the search has yet to take.
+        pending: Those that have been ordered and have no values yet.
         unused: The first replication number that no order has had.
         last: The latest order that was placed.
     """
 
-    last: Order
-
     def __init__(self, task: Task, window: int) -> None:
         self._task, self.unused, self._low_streak = task, 0, 0
+        self.low, self.tally, self.last = usual_level(task), Tally(task), Order("high", 1, 1, 0)
+        self.arrived: list[Observations] = []
+        self.pending: list[Observations] = []
         # A call is as wide as the simulator's batch, if the budget has room for many such calls.
         rows = (task.spent + task.remaining) / task.high_cost
         self._call = max(1, min(task.batch, math.floor(rows / 20)))
         self._fewest_points = round(3 + task.dim / 8)
         self._wide = max(self._fewest_points, min(self._call, window // 2))
+
+    def fresh_inputs(self, count: int) -> int:
+        """The first of so many replication numbers that nothing else will have."""
+        self.unused += count
+        return self.unused - count
 
     def opening(self) -> Order:
         """The first order in a new region, which shows every fidelity."""
@@ -89,9 +103,9 @@ class Orders:
         task, call = self._task, self._call
         most, most_points = GROWTH * task.spent, max(self._wide, task.dim + 3)
         funds = min(max(PRECISION_SHARE * precision * task.high_cost, 2 * most / task.dim), most)
-        funds = max(funds, call * task.high_cost)
+        funds = max(funds * (not self.tally.exact), call * task.high_cost)
         # A nearly free low fidelity would never use up the last of the budget.
-        low_helps = task.remaining >= task.high_cost and data.worked(0).any()
+        low_helps = task.remaining >= task.high_cost and data.worked(LOW).any()
         offers: dict[Order, float] = {}
         for source, price in self._prices().items():
             # `both` gets as many rows as `high`, or its smaller batch would seem the better buy.
@@ -106,33 +120,92 @@ class Orders:
             offers |= dict.fromkeys(self._sharings(fresh, bool(data.failed.any())), price)
         return offers or {Order("high", 1, 1, self.unused): task.high_cost}
 
-    def place(self, order: Order, plan: Observations) -> Asking[Observations]:
-        """Buy the rows of the `order`'s `plan`."""
+    def place(self, order: Order, plan: Observations) -> Asking[None]:
+        """Buy the rows of the `order`'s `plan`; the low ones only if a high one works."""
+        parts = self._parts(order, plan)
+        self.pending.extend(parts)
+        works = True
+        for rows in parts:
+            values = (yield self._query(rows)) if works else None
+            works = self._receive(rows, values)
+
+    def post(self, order: Order, plan: Observations) -> list[Spare]:
+        """The same point by point, for workers that would be idle. Nothing waits for them."""
+        singles = [
+            part[(part.points == x).all(dim=1)]
+            for part in self._parts(order, plan)
+            for x in distinct(part.points)
+        ]
+        self.pending.extend(singles)
+        return [Spare(self._query(rows), partial(self._receive, rows)) for rows in singles]
+
+    def buy(
+        self, level: int, points: Tensor, size: int, first: int, modelled: bool = True
+    ) -> Asking[Tensor]:
+        """The outputs `[p, size, 1 + c]` of any `level` at `points` `[p, k]`, on common inputs."""
+        values: Tensor = yield Query(self._task.levels[level].name, points, size, first)
+        outputs = values.view(len(points), size, -1)
+        if not level:
+            self.tally.add(points, outputs)
+        if modelled and level in (0, self.low):
+            self.note(HIGH if not level else LOW, points, outputs, first)
+        return outputs
+
+    def trial(self, points: Tensor, size: int) -> Asking[Tensor]:
+        """High outputs `[p, size, 1 + c]` on fresh inputs, for the tally. A failure is infinite."""
+        outputs = yield from self.buy(0, points, size, self.fresh_inputs(size), modelled=False)
+        return outputs.clamp(-1e150, 1e150).nan_to_num(math.inf, math.inf)
+
+    def note(self, fidelity: int, points: Tensor, outputs: Tensor, first: int) -> None:
+        """Pass `outputs` `[p, size, 1 + c]` on to the model."""
+        starts, unknown = (torch.full_like(points[:, 0], each) for each in (first, math.nan))
+        plan = Observations.planned(points, fidelity, starts, outputs.shape[1], unknown)
+        self.arrived.append(plan.answered(outputs))
+
+    @property
+    def _has_both(self) -> bool:
+        return self._task.has_both and self.low == 1
+
+    def _parts(self, order: Order, plan: Observations) -> list[Observations]:
+        """Note the `order`, and split its `plan` into the rows of each query."""
         self.last, self._low_streak = order, (order.source == "low") * (self._low_streak + 1)
         self.unused = max(self.unused, int((plan.first + plan.sizes).max()))
-        low, high = plan[plan.fidelity == 0], plan[plan.fidelity == 1]
-        shape = (-1, order.size, 1 + self._task.constraints)
+        if order.source == "both" and self._has_both:
+            return [plan]
+        return [plan[plan.fidelity == each] for each in reversed(FIDELITIES[order.source])]
 
-        def query(source: Fidelity, rows: Observations) -> Query:
-            return Query(source, rows.points, order.size, rows.first.long().tolist())
+    def _query(self, rows: Observations) -> Query:
+        name = "high" if rows.fidelity[0] == HIGH else self._task.levels[self.low or 1].name
+        if rows.fidelity[0] != rows.fidelity[-1]:
+            name, rows = "both", rows[rows.fidelity == HIGH]
+        return Query(name, rows.points, int(rows.sizes[0]), rows.first.long().tolist())
 
-        if order.source == "both" and self._task.has_both:
-            values = (yield query("both", high)).transpose(0, 1).flip(0)
-            return plan.answered(values.reshape(shape))
-        parts = [high.answered((yield query("high", high)).view(shape))] if len(high) else []
-        if len(low) and all(part.worked(1).any() for part in parts):
-            parts.insert(0, low.answered((yield query("low", low)).view(shape)))
-        return Observations.joined(*parts)
+    def _receive(self, rows: Observations, values: Tensor | None) -> bool:
+        """Take in any answer for `rows`, and say whether one of them worked."""
+        self.pending.remove(rows)
+        if values is None:
+            return False
+        if rows.fidelity[0] != rows.fidelity[-1]:
+            values = values.transpose(0, 1).flip(0)
+        outputs, high = (
+            values.reshape(len(rows), -1, 1 + self._task.constraints),
+            rows.fidelity == HIGH,
+        )
+        if high.any():
+            self.tally.add(rows.points[high], outputs[high])
+        self.arrived.append(rows.answered(outputs))
+        return bool(outputs.isfinite().any())
 
     def _prices(self) -> dict[Fidelity, float]:
         """What one replication costs from each source that is worth considering."""
         task = self._task
-        if task.low_cost is None:
+        if self.low is None:
             return {"high": task.high_cost}
-        low = max(task.low_cost, LEAST_LOW_COST * task.high_cost)
-        if task.has_both:
+        cost = task.levels[self.low].cost
+        low = max(cost, LEAST_LOW_COST * task.high_cost)
+        if self._has_both:
             return {"both": task.high_cost, "low": low}
-        return {"both": task.high_cost + task.low_cost, "high": task.high_cost, "low": low}
+        return {"both": task.high_cost + cost, "high": task.high_cost, "low": low}
 
     def _sharings(self, fresh: Order, failures: bool) -> list[Order]:
         """The ways in which the points of `fresh` may share inputs: in groups, pairs, or a path."""
@@ -145,4 +218,11 @@ class Orders:
         path = fresh._replace(first=self.last.first, group=fresh.points)
         # One sample path would hide how the chance of failure depends on the input.
         follow = fresh.points <= PICKED_POINTS and not failures
-        return [fresh, *[pairs] * (fresh.points >= 4), *[path] * follow]
+        others = ((pairs, fresh.points >= 4), (path, follow))
+        return [fresh, *(order for order, allowed in others if allowed)]
+
+
+def objective(outputs: Tensor, centre: Tensor) -> Tensor:
+    """`[p, size]`; infinite where a constraint is violated more than in the `centre`'s outputs."""
+    kept = (outputs <= centre.clamp(min=0))[..., 1:].all(dim=2)
+    return outputs[..., 0].where(kept, math.inf)

@@ -1,11 +1,14 @@
-"""How the trust region's shape and size follow the model."""
+"""The one rule for the trust region: its shape follows the model, and its size the last batch."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..interface import Task
+from ..limits import UNBOUNDED_RADIUS
+from .observations import HIGH
 from .region import Region, mirrored
 from .surrogate import Surrogate
 
@@ -20,12 +23,58 @@ TYPICAL_DISTANCE = 0.8
 LEAST_RISE, MOST_RISE = 1.0, 8.0
 # With hardly any noise, the factor that is asked for follows the step's length within these ends.
 NARROWING = (0.02, 0.5)
-# A variable with a single bound moves by about this share of its distance from the bound, but
-# keeps the second share of the widest variable's width.
-ROOM_SHARE, LEAST_SHARE = 0.35, 0.1
+# A variable within this share of its box from a bound moves by about the second share of its
+# distance from there, but keeps the third share of the widest variable's width.
+NEAR_BOUND, ROOM_SHARE, LEAST_SHARE = 0.1, 0.35, 0.1
+# The region widens by at least this factor after a step that reached its edge.
+TRAVEL_GROWTH = 1.15
+# A region this much narrower than the variables' scales is down to rounding error.
+FINEST = 1e-6
 
 
-def equalised(surrogate: Surrogate, region: Region) -> Region:
+def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Tensor) -> Region:
+    """The region after a step from that of `surrogate` to `centre` `[k]`.
+
+    Args:
+        batch: The points `[p, k]` that the acquisition rule picked around `centre`.
+        scales: The widths `[k]` of a region in which each variable moves by its scale.
+    """
+    task, model, region = surrogate.task, surrogate.model, replace(surrogate.region, centre=centre)
+    step, size = float(surrogate.region.local(centre).norm()), relative_size(region, scales)
+    means = model.means(torch.cat([centre[None], batch]))[HIGH] / model.units[HIGH]
+    factor = _growth(region, region.local(batch), means[1:] - means[0], model.noise, step)
+    # Noise always favours a wider design, so beyond the scales only travel widens it.
+    factor = min(2 if surrogate.flat else factor, max(0.5, 1 / size) ** SIZE_RESPONSE)
+    factor = max(
+        factor, TRAVEL_GROWTH * (step > 1), FINEST / 2 / size, _least_growth(surrogate, centre)
+    )
+    region = _equalised(surrogate, region)
+    widths = (factor * region.widths).minimum(_beside_bounds(task, region, scales))
+    return region.scaled(widths.minimum(widest(task, scales)) / region.widths).at_least(
+        task.spacing(centre)
+    )
+
+
+def relative_size(region: Region, scales: Tensor) -> float:
+    """The geometric mean of the widths that can narrow, in the variables' scales."""
+    return float((region.widths / scales).log()[~region.pinned].mean().nan_to_num().exp())
+
+
+def widest(task: Task, scales: Tensor) -> Tensor:
+    """The widths `[k]` of a region that fills the box."""
+    box = (task.upper - task.lower) * math.sqrt(task.dim) / 3.3
+    return box.minimum(UNBOUNDED_RADIUS * scales)
+
+
+def _least_growth(surrogate: Surrogate, x: Tensor) -> float:
+    """The factor that keeps the limits that hold `x` back in view."""
+    # A region thinner than a constraint's margin would lose the data that place its boundary.
+    slopes = surrogate.at_centre.slopes[: len(surrogate.margins)]
+    ratios = (2 * surrogate.margins / slopes)[surrogate.multipliers > 0].tolist()
+    return min(1.2, math.sqrt(max([surrogate.hazard.least_width(x), *ratios])))
+
+
+def _equalised(surrogate: Surrogate, region: Region) -> Region:
     """Stretch `region`, which has the model's axes, towards an equal rise along all of them."""
     task, model, free = surrogate.task, surrogate.model, ~region.pinned
     expansion = model.expansion(region.centre)
@@ -34,7 +83,7 @@ def equalised(surrogate: Surrogate, region: Region) -> Region:
     room = torch.where(slopes > 0, region.centre - task.lower, task.upper - region.centre)
     own_axes = region.axes / region.widths
     blocked = own_axes * (slopes.abs() * (room < region.widths / 10)) @ own_axes.T
-    weights = surrogate.multipliers / model.units[1]
+    weights = surrogate.multipliers / model.units[HIGH]
     gradients = surrogate.at_centre.gradients[: len(weights)]
     blocked += gradients.T * (weights / surrogate.at_centre.slopes[: len(weights)]) @ gradients
     coupled = free.outer(free).fill_diagonal_(True)
@@ -52,25 +101,18 @@ def equalised(surrogate: Surrogate, region: Region) -> Region:
     return region.stretched(directions, factors.clamp(0.5, 2))
 
 
-def along(path: Tensor, region: Region) -> Region:
-    """Stretch `region` along the recent steps' sum `path` `[k]`, if that reaches beyond it."""
-    local = path @ region.inverse
-    length = local.norm().clamp(min=1)
-    return region.stretched((local / length)[None], length.sqrt().clamp(max=2)[None])
-
-
-def widest(task: Task, region: Region, scales: Tensor) -> Tensor:
-    """The largest widths `[k]` for variables with a single bound; infinite for the others.
+def _beside_bounds(task: Task, region: Region, scales: Tensor) -> Tensor:
+    """The largest widths `[k]` for variables close to one bound; infinite for the others.
 
     A design that the bound cuts off on one side only would mistake a slope for a curvature.
     """
     room = (region.centre - task.lower).minimum(task.upper - region.centre)
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
-    return widths.where((task.upper - task.lower).isinf(), math.inf)
+    return widths.where(room < NEAR_BOUND * (task.upper - task.lower), math.inf)
 
 
-def growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
+def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
     """The factor on the size, from a batch's `local` points `[p, k]` and their `rises` `[p]`."""
     # Points that differ in a pinned variable say nothing of the width that the others need.
     plain = (local[:, region.pinned] == 0).all(dim=1)

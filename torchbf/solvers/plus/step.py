@@ -1,12 +1,11 @@
 """Moving the centre to the surrogate's minimiser, within the region and every constraint."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .domain import Domain, Linearised
+from .domain import Linearised
+from .observations import HIGH, LOW
 from .region import REACH
 from .surrogate import Surrogate
 
@@ -16,15 +15,13 @@ CAUTION = 0.2
 SHARES, NEWTON_STEPS = (0.125, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5), 3
 # A constraint within this local distance counts as active.
 ACTIVE = 0.3
-# Bounds within this distance may be recommended, unless they are worse by this many deviations.
-SNAP = 0.7
 
 
 def next_centre(surrogate: Surrogate) -> Tensor:
     """The best of a few steps of sequential quadratic programming and of the best points tried."""
     model, region, domain = surrogate.objective, surrogate.region, surrogate.domain
     x, linear = region.centre, surrogate.at_centre
-    tried = domain.admit(_best_tried(surrogate)[:3])
+    tried = domain.admit(best_tried(surrogate)[:3])
     for _ in range(NEWTON_STEPS):
         steps = _newton_steps(surrogate, x, linear)
         line = region.within_reach(x + (x.new_tensor(SHARES)[:, None, None] * steps).flatten(0, 1))
@@ -53,44 +50,15 @@ def multipliers(surrogate: Surrogate, x: Tensor) -> Tensor:
     linear = surrogate.linearise(x)
     normals, distances = _limits(surrogate, x, linear)
     weights = _balance(surrogate.gradient(x), normals, distances)[:count]
-    return weights / linear.slopes[:count] * surrogate.model.units[1]
+    return weights / linear.slopes[:count] * surrogate.model.units[HIGH]
 
 
-def answer(surrogate: Surrogate, centre: Tensor) -> Tensor:
-    """The point to recommend for a `centre` `[k]`."""
-    # Beside an edge where failures begin, only a point that has worked is known to be safe.
-    if surrogate.hazard.abrupt and surrogate.hazard.least_width(centre):
-        return _best_tried(surrogate, fidelity=1)[0]
-    return _onto_bounds(surrogate, centre)
-
-
-def _best_tried(surrogate: Surrogate, fidelity: int = 0) -> Tensor:
+def best_tried(surrogate: Surrogate, fidelity: int = LOW) -> Tensor:
     """The points that worked at this `fidelity` or above, by violation and then by fitted mean."""
     model = surrogate.objective
-    order = model.at_data[1].argsort(stable=True)
+    order = model.at_data[HIGH].argsort(stable=True)
     points = model.data.points[order[model.data.fidelity[order] >= fidelity]]
     return points[surrogate.violation(points).argsort(stable=True)]
-
-
-def _onto_bounds(surrogate: Surrogate, x: Tensor) -> Tensor:
-    """Move as many variables of `x` to near bounds as the model cannot show to be worse there.
-
-    An optimum is often exactly on a bound, and noise can only ever push the centre inwards.
-    They go no nearer than a simulated point may, since the model knows nothing of a pole there.
-    """
-    task, model = surrogate.task, surrogate.objective
-    domain = Domain(task, replace(model.region, centre=x))
-    bounds = torch.where(x - task.lower < task.upper - x, domain.lower, domain.upper)
-    distances = (bounds - x).abs() / model.region.widths
-    nearest = distances[distances > 0].sort().values
-    nearest = nearest[nearest.square().cumsum(0) < SNAP**2]
-    if not len(nearest) or surrogate.flat:
-        return x
-    points = torch.cat([x[None], bounds.where(distances <= nearest[:, None], x)])
-    posterior, excess = model.posterior(points), surrogate.excess(points)
-    as_safe = (excess <= excess[0].clamp(min=0)).all(dim=1)
-    as_good = as_safe & (posterior.mean - posterior.mean[0] <= SNAP * posterior.std)
-    return points[int(as_good.nonzero()[-1])]
 
 
 def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor:
@@ -105,7 +73,8 @@ def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor
     slope = float((gradient + _balance(gradient, normals, distances) @ normals).norm())
     free = ~region.pinned
     steps = []
-    for moving in [free | True] + [free] * bool(free.any() and not free.all()):
+    everything = torch.ones_like(free)
+    for moving in [everything, free] if free.any() and not free.all() else [everything]:
         curvatures, directions = torch.linalg.eigh(expansion.hessian[moving][:, moving])
         largest = max(float(curvatures.abs().max()), float(gradient.norm()), 1e-100)
         curvatures = curvatures.abs().clamp(min=max(slope / (3 * REACH), 1e-6 * largest))

@@ -10,8 +10,10 @@ from ..interface import Task
 from .domain import Domain, Linearised, known_constraints
 from .hazard import Hazard
 from .model import Model
-from .observations import Observations
+from .observations import HIGH, LOW, Observations
 from .region import REACH, Region
+from .tally import Tally
+from .warp import Warp
 
 # Observations beyond this local distance are left out of the models.
 HORIZON = 10.0
@@ -43,11 +45,14 @@ class Surrogate:
         window: int,
         multipliers: Tensor,
         earlier: "Surrogate | None",
+        tally: Tally,
+        warp: Warp,
     ) -> None:
+        self.tally, self.warp = tally, warp
         self.task, self.region, self.multipliers = task, region, multipliers
         self.domain = Domain(task, region)
         used, kept = _nearest(data, region, window)
-        near = data[used]
+        near = warp(data[used])
         values = torch.cat([near.values[:, 1:], known_constraints(task, near.points)], dim=1)
         lagrangian = replace(near, values=(near.means + values @ multipliers)[:, None])
         self.model: Model = Model(task, lagrangian, region, earlier.model if earlier else None)
@@ -66,35 +71,49 @@ class Surrogate:
         penalised = used[self.model.wildness > PENALTY]
         data.failed[penalised] = data.failed[penalised].maximum(1 / data.sizes[penalised])
         self.data = data[kept]
-        self.hazard = Hazard(self.data[self.data.fidelity == 1], region)
+        self.hazard = Hazard(self.data[self.data.fidelity == HIGH], region)
 
     @property
     def flat(self) -> bool:
         """Whether no output varies near the centre."""
         return all(model.flat for model in (self.model, *self.constraints))
 
-    def constraint_means(self, points: Tensor) -> Tensor:
-        """Of the modelled and the known constraints at `points` `[p, k]`: `[p, c]`."""
-        modelled = [model.means(points)[1, :, None] for model in self.constraints]
+    def constraint_means(self, points: Tensor, margins: Tensor | float = 0.0) -> Tensor:
+        """Of the modelled and the known constraints at `points` `[p, k]`, plus `margins`: `[p, c]`.
+
+        A value that was seen without noise stands as it is, and needs no margin.
+        """
+        means = self._modelled(points) + margins
+        if (quiet := self.tally.quiet[1:]).any():
+            seen, own = self.tally.means(points)[:, 1:], means[:, : len(quiet)]
+            own.copy_(seen.where(quiet & seen.isfinite(), own))
+        return means
+
+    def _modelled(self, points: Tensor) -> Tensor:
+        modelled = [model.means(points)[HIGH, :, None] for model in self.constraints]
         return torch.cat([*modelled, known_constraints(self.task, points)], dim=1)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The objective's local gradient at `x` `[k]`, in the units of `model`."""
         objective = self.objective
-        return objective.expansion(x).gradient * (objective.units[1] / self.model.units[1])
+        return objective.expansion(x).gradient * (objective.units[HIGH] / self.model.units[HIGH])
 
     def excess(self, points: Tensor) -> Tensor:
         """What an answer keeps at 0 or less: the constraints with their margins, then failures."""
-        constraints = self.constraint_means(points) + self.margins
+        return self._with_hazard(self.constraint_means(points, self.margins), points)
+
+    def linearise(self, x: Tensor) -> Linearised:
+        """The models' `excess` at `x` `[k]`."""
+        if not len(self.multipliers) and not self.hazard.matters:
+            return Linearised(x[:0], x[None][:0])
+        return self.domain.linearise(
+            lambda at: self._with_hazard(self._modelled(at) + self.margins, at), x
+        )
+
+    def _with_hazard(self, constraints: Tensor, points: Tensor) -> Tensor:
         if not self.hazard.matters:
             return constraints
         return torch.cat([constraints, self.hazard.excess(points)[:, None]], dim=1)
-
-    def linearise(self, x: Tensor) -> Linearised:
-        """`excess` at `x` `[k]`."""
-        if not len(self.multipliers) and not self.hazard.matters:
-            return Linearised(x[:0], x[None][:0])
-        return self.domain.linearise(self.excess, x)
 
     @cached_property
     def at_centre(self) -> Linearised:
@@ -103,13 +122,6 @@ class Surrogate:
     def violation(self, points: Tensor) -> Tensor:
         """The local distances by which `points` `[p, k]` are beyond the limits, summed: `[p]`."""
         return (self.excess(points) / self.at_centre.slopes).clamp(min=0).sum(dim=1)
-
-    def least_growth(self, x: Tensor) -> float:
-        """A factor on the region that keeps the limits that hold `x` back in view."""
-        # A region thinner than a constraint's margin would lose the data that place its boundary.
-        slopes = self.at_centre.slopes[: len(self.margins)]
-        ratios = (2 * self.margins / slopes)[self.multipliers > 0].tolist()
-        return min(1.2, max([self.hazard.least_width(x), *ratios]) ** 0.5)
 
 
 def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, Tensor]:
@@ -120,7 +132,7 @@ def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, T
     # The newest always count, or a crowd of old points could hide what was just bought.
     ranks[-(window // 4) :] = 0
     order = len(data) - 1 - ranks.flip(0).argsort(stable=True)  # Newest first among equals.
-    low, high = (order[data.fidelity[order] == fidelity] for fidelity in (0, 1))
+    low, high = (order[data.fidelity[order] == fidelity] for fidelity in (LOW, HIGH))
     # Only a low mean with a high twin, at its point and on its inputs, shows their correlation.
     keys = torch.cat([data.points, data.first[:, None]], dim=1)
     keys = torch.unique(keys, dim=0, return_inverse=True)[1]

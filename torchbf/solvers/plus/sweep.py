@@ -1,22 +1,24 @@
-"""Searches along the axes beyond the region, for the variables' scales and for a better basin."""
+"""Looks beyond the region, for a better basin and before a run may be called converged."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..interface import Asking, Query, Task, other_steps
+from ..interface import Asking, Task
 from .domain import Domain, distinct
-from .orders import Orders
-from .region import Region
+from .orders import Orders, objective
+from .screening import spread
 from .search import Search
 
-# Two guesses at a variable's scale that differ by this factor are settled by steps that grow by
-# the second, until the value is worse by the third number of standard deviations.
-DOUBTFUL, LADDER, WORSE = 300.0, 8.0, 4.0
 # Points on each half of an axis, in a sweep and in the one that may end a run; and how many of
 # the variable's scales they reach where no bound is nearer.
 RUNGS, FINAL_RUNGS, SWEEP_REACH = 4, 8, 5.0
+# So many of the best points seen join each sweep.
+RIVALS = 3
+# Before a run ends, so many points a variable are spread over the box. If it has no more than the
+# second number of valid points, and the budget allows, all are tried.
+FAR_POINTS, MOST_CELLS = 32, 2048
 # A sweep is expected to gain this share of what the search has gained so far.
 PROMISE = 0.0004
 # It may cost this share of the budget. If it fails, spending must first grow by the factor.
@@ -25,99 +27,102 @@ SWEEP_SHARE, PATIENCE = 0.12, 3.0
 LENIENCE, CLEAR_LEAD = 1.0, 3.0
 # The replications on which a winner must have kept to the constraints.
 CONSTRAINED_RACE = 16
-# The most replications spent on making sure that a simulator has no noise.
-NOISE_TEST = 256
+# The most replications spent on making sure that a simulator has no noise: at the end, and on the
+# way if it may have rare events.
+NOISE_TEST, EVENT_TEST = 256, 8
 
 
 class Sweeps:
-    """The wide looks of one run, all at the high fidelity.
+    """The wide looks of one run, all at the high fidelity."""
 
-    Attributes:
-        steps: Each variable's scale, `[k]`.
-    """
-
-    def __init__(self, task: Task, orders: Orders) -> None:
-        self._task, self._orders, self.steps = task, orders, torch.ones_like(task.x0)
+    def __init__(self, task: Task, orders: Orders, scales: Tensor) -> None:
+        self._task, self._orders, self._steps = task, orders, scales / math.sqrt(task.dim)
         self._cost = 2 * RUNGS * task.dim * task.high_cost
-        self._not_before, self._noisy = 0.0, False
+        self._not_before = self._repeated_at = 0.0
 
-    def find_scales(self) -> Asking[Tensor]:
-        """Bracket a minimum along each axis whose scale is in doubt. Return the best point."""
-        task = self._task
-        guesses, x = other_steps(task), task.x0
-        for axis in (guesses.log().abs() > math.log(DOUBTFUL)).nonzero()[:, 0].tolist():
-            start = yield from self._outputs(x[None], 3)
-            repeats = start[0, :, 0]
-            best, margin = float(repeats.median()), WORSE * float(repeats.std().nan_to_num(0, 0))
-            origin, (step, longest) = x, sorted([1.0, float(guesses[axis])])
-            sides = x.new_tensor([[-1], [1]]) * (torch.arange(task.dim) == axis)
-            while len(sides) and step < SWEEP_REACH * longest:
-                ends = origin + step * sides
-                points = task.round(ends)
-                valid = (task.known_constraints(points) <= 0).all(dim=1)
-                sides, ends, points = sides[valid], ends[valid], points[valid]
-                if not len(points):
-                    break
-                values = _objective((yield from self._outputs(points, 1)), start.amax(dim=1))[:, 0]
-                if values.min() < best - margin / 2:
-                    x, best = points[values.argmin()], float(values.min())
-                sides = sides[
-                    (values <= best + margin)
-                    & (ends == ends.clamp(task.lower, task.upper)).all(dim=1)
-                ]
-                self.steps[axis], step = step / 3, LADDER * step
-        return x
+    def test_for_noise(self, x: Tensor) -> Asking[None]:
+        """Until noise has shown, repeat `x` `[k]` whenever spending has doubled.
+
+        The best point seen is the likeliest to have been lucky.
+        """
+        task, tally = self._task, self._orders.tally
+        if (
+            not tally.noisy
+            and task.spent > 2 * self._repeated_at
+            and task.remaining > 2 * task.high_cost
+        ):
+            self._repeated_at = task.spent
+            size = int(min(EVENT_TEST, task.remaining / task.high_cost / 8)) * tally.has_events or 1
+            yield from self._orders.buy(0, x[None], size, self._orders.fresh_inputs(size))
 
     def due(self, search: Search) -> bool:
         """Whether a sweep promises more for its cost than spending as much again in the region."""
         spent, settled = self._task.spent, search.settled
         pays = settled or search.expected_gain * self._cost < PROMISE * search.gain * spent
-        return (
-            (pays and spent >= self._not_before)
-            or (settled and not self._noisy)
-            or search.within_tolerance
-        )
+        may_end = search.within_tolerance or (settled and not self._orders.tally.noisy)
+        return may_end or (pays and spent >= self._not_before)
 
     def look(self, search: Search) -> Asking[Tensor | None]:
-        """Race safe points on the axes against the centre. Return a winner `[k]`, if any."""
-        task, final = self._task, search.settled and not self._noisy
-        points = self._points(search.region, final)
-        points = torch.cat(
-            [search.region.centre[None], points[search.surrogate.violation(points) <= 0]]
-        )
+        """Race far points against the centre. Return a winner `[k]`, if there is one."""
+        task, tally, region = self._task, self._orders.tally, search.region
+        if search.settled and tally.exact:
+            return (yield from self._last_look(search))
+        lists = [self._on_axes(region.centre, False), tally.leaders(RIVALS, search.noise)]
+        if search.surrogate.flat:
+            lists.append(self._far(region.centre, RUNGS * task.dim))
+        far = torch.cat(lists)
+        far = far[((far - region.centre) / region.widths).norm(dim=1) > 1.5]
+        rivals = torch.cat([far, Domain(task, region).neighbours(region.centre)])
+        rivals = rivals[search.surrogate.violation(rivals) <= 0]
         funds = min(
             SWEEP_SHARE * (task.spent + task.remaining), max(2 * self._cost, task.spent / 2)
         )
-        # The last sweep is asked for whatever it costs: a run that cannot pay has not converged.
-        funds = math.inf if final else min(funds, task.remaining)
-        winner = yield from self._race(distinct(points), search.noise, funds)
+        points = distinct(torch.cat([region.centre[None], rivals]))
+        winner = yield from self._race(points, search.noise, min(funds, task.remaining))
         if winner is None:
-            self._not_before = PATIENCE * task.spent
+            self._not_before = (1.5 if search.surrogate.flat else PATIENCE) * task.spent
         return winner
 
-    def finds_noise(self, x: Tensor) -> Asking[bool]:
-        """Whether replications at `x` `[k]` differ, as those of a rare event may only seldom do."""
-        task = self._task
-        for size in (4, min(NOISE_TEST, int(task.remaining / task.high_cost / 20))):
-            if size and not self._noisy:
-                values = (yield from self._outputs(x[None], size))[0]
-                self._noisy = bool((values != values[0]).any())
-        return self._noisy
+    def _last_look(self, search: Search) -> Asking[Tensor | None]:
+        """Try all that could beat the best point seen, and then make sure that there is no noise.
 
-    def _points(self, region: Region, final: bool) -> Tensor:
-        """Points `[p, k]` on each axis through the centre: on all scales, before a run may end."""
-        task, centre = self._task, region.centre
-        reach = torch.maximum(SWEEP_REACH * self.steps, centre.abs())
-        ends = torch.stack([centre - reach, centre + reach]).clamp(task.lower, task.upper)
+        It is asked for whatever it costs: a run that cannot pay has not converged.
+        """
+        task, tally, x = self._task, self._orders.tally, search.answer
+        most = int(min(MOST_CELLS, task.remaining / task.high_cost / 2))
+        far = self._far(
+            x, 16 * MOST_CELLS if (task.spacing(x) > 0).all() else FAR_POINTS * task.dim
+        )
+        far = far[~tally.tried(far)]
+        near = torch.cat([Domain(task, search.region).neighbours(x), self._on_axes(x, True)])
+        for points in (near, far if len(far) <= most else far[: FAR_POINTS * task.dim]):
+            points = distinct(points[(task.known_constraints(points) <= 0).all(dim=1)])
+            if len(points := points[~tally.tried(points)]):
+                yield from self._orders.trial(points, 1)
+            if tally.best is not None and not tally.best.equal(x):
+                return tally.best
+        for size in (4, min(NOISE_TEST, int(task.remaining / task.high_cost / 20))):
+            if size and not tally.noisy:
+                yield from self._orders.trial(x[None], size)
+        return None
+
+    def _ends(self, x: Tensor) -> Tensor:
+        """How far down and up `[2, k]` a sweep from `x` `[k]` goes."""
+        reach = torch.maximum(SWEEP_REACH * self._steps, x.abs())
+        return torch.stack([x - reach, x + reach]).clamp(self._task.lower, self._task.upper)
+
+    def _far(self, x: Tensor, count: int) -> Tensor:
+        return spread(self._task, self._ends(x)[0], self._ends(x)[1], count)
+
+    def _on_axes(self, x: Tensor, final: bool) -> Tensor:
+        """Points `[p, k]` on each axis through `x`: on all scales, before a run may end."""
+        task = self._task
         offsets = torch.rand(2, 1, task.dim, generator=task.generator, dtype=torch.float64)
         if final:
             shares = 0.5 ** (torch.arange(FINAL_RUNGS)[:, None] + offsets)
         else:
             shares = ((torch.arange(RUNGS)[:, None] + offsets) / (RUNGS - 1)).clamp(max=1) ** 1.5
-        moves = (shares * (ends - centre)[:, None]).diag_embed().flatten(0, 2)
-        outside = (moves / region.widths).norm(dim=1) > 1.5
-        neighbours = Domain(task, region).neighbours(centre)
-        points = torch.cat([task.round(centre + moves[outside | final]), neighbours])
+        points = task.round(x + (shares * (self._ends(x) - x)[:, None]).diag_embed().flatten(0, 2))
         return points[(task.known_constraints(points) <= 0).all(dim=1)]
 
     def _race(self, points: Tensor, noise: float, funds: float) -> Asking[Tensor | None]:
@@ -130,8 +135,8 @@ class Sweeps:
             size = int(min(max(1, gaps.shape[1], task.batch // len(points)), affordable))
             if size < 1:
                 break
-            outputs = yield from self._outputs(points, size)
-            values = _objective(outputs, outputs[0])
+            outputs = yield from self._orders.trial(points, size)
+            values = objective(outputs, outputs[0])
             gaps = torch.cat([gaps, (values - values[0]).nan_to_num(0, 1e150, -1e150)], dim=1)
             means, count = gaps.mean(dim=1), gaps.shape[1]
             # The model's noise counts as one more replication beside the race's own scatter.
@@ -146,17 +151,3 @@ class Sweeps:
             points, gaps, lags = points[racing], gaps[racing], lags[racing]
         leads = len(points) > 1 and gaps.shape[1] >= fewest and lags[1] < -2 * LENIENCE
         return points[1] if leads else None
-
-    def _outputs(self, points: Tensor, size: int) -> Asking[Tensor]:
-        """`[p, size, outputs]` on fresh inputs. A failure counts as infinite."""
-        self._orders.unused += size
-        values: Tensor = yield Query("high", points, size, self._orders.unused - size)
-        return (
-            values.view(len(points), size, -1).clamp(-1e150, 1e150).nan_to_num(math.inf, math.inf)
-        )
-
-
-def _objective(outputs: Tensor, centre: Tensor) -> Tensor:
-    """`[p, size]`; infinite where a constraint is violated more than in the `centre`'s outputs."""
-    kept = (outputs <= centre.clamp(min=0))[..., 1:].all(dim=2)
-    return outputs[..., 0].where(kept, math.inf)

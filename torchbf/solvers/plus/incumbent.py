@@ -1,0 +1,58 @@
+"""The answer, which is kept apart from the centre and changes only on evidence."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .observations import HIGH
+from .surrogate import HORIZON, Surrogate
+
+# A challenger must lead by so many standard deviations of the difference.
+LEAD = 0.7
+# It must be within this local distance of a point where the high fidelity has worked.
+SUPPORT = 1.5
+# The model's doubts about an incumbent beyond this distance would protect it for ever.
+COMPARABLE = 3.0
+
+
+class Incumbent(NamedTuple):
+    """The point `x` `[k]` to recommend, with the estimated mean there."""
+
+    x: Tensor
+    value: float
+    stderr: float
+
+
+def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent:
+    """The better of the point `held` `[k]` and the first of `challengers` `[p, k]` with support.
+
+    Without noise it is the best point seen. One that the model has lost sight of is still in the
+    tally, from which each sweep takes its rivals.
+    """
+    tally, model = surrogate.tally, surrogate.objective
+    if tally.exact and tally.best is not None:
+        return Incumbent(tally.best, float(tally.means(tally.best[None])[0, 0]), 0.0)
+    points = torch.cat([held[None], challengers[_supported(challengers, surrogate)][:1]])
+    posterior, violation = model.posterior(points), surrogate.violation(points)
+    distance = float(surrogate.region.local(held).norm())
+    lead = (
+        posterior.mean[0] - posterior.mean[-1] - LEAD * posterior.std[-1] * (distance < COMPARABLE)
+    )
+    better = violation[-1] < violation[0] or (violation[-1] == violation[0] and lead > 0)
+    chosen = -1 if better or distance > HORIZON else 0
+    stderr = model.units[HIGH] * posterior.covariance[chosen, chosen].clamp(min=0).sqrt()
+    value = model.means(points[chosen][None])[HIGH, 0]
+    return Incumbent(points[chosen], *surrogate.warp.undo(float(value), float(stderr)))
+
+
+def _supported(points: Tensor, surrogate: Surrogate) -> Tensor:
+    """Which of `points` `[p, k]` the model need not extrapolate to, `[p]`."""
+    data, region, hazard = surrogate.model.data, surrogate.region, surrogate.hazard
+    tried = data.points[data.fidelity == HIGH]
+    distances = region.local(points[:, None] - tried + region.centre).norm(dim=2)
+    for block in surrogate.task.choices:  # One value of a choice says little of another.
+        distances[(points[:, None, block] != tried[:, block]).any(dim=2)] = torch.inf
+    # Beside an edge where failures begin, only a point that has worked is known to be safe.
+    at_edge = hazard.abrupt and hazard.least_width(region.centre)
+    return distances.amin(dim=1) <= (0.0 if at_edge else SUPPORT)
