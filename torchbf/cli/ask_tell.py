@@ -4,14 +4,14 @@ import argparse
 from pathlib import Path
 
 from ..files.storage import as_path
-from .arguments import Commands
+from .arguments import Commands, whole
 from .delivery import EXIT_CODES, add_delivery, check_delivery, deliver
 from .destinations import check_destinations, check_writable
 from .exchange import check_rows, read_values, untold, write_rows
 from .run_file import RunFile, read_run_file
 
 # Not 0, so that `while torchbf ask ...` ends; and not that of any error.
-DONE = 3
+DONE, WAIT = 3, 4
 
 
 def add_commands(commands: Commands) -> None:
@@ -19,10 +19,16 @@ def add_commands(commands: Commands) -> None:
         "ask",
         help="write the next rows for a simulator of your own",
         epilog=f"The exit code is 0 while there are rows to simulate, {DONE} once the run is done, "
-        "1 if it failed and 2 for bad input.",
+        f"{WAIT} if --new has no rows yet, 1 if the run failed and 2 for bad input.",
     )
     ask.add_argument("run", type=as_path, help="a TOML file that gives x0, budget and the like")
     ask.add_argument("rows", type=as_path, help="the CSV file to write")
+    ask.add_argument(
+        "--new",
+        type=whole,
+        metavar="N",
+        help="take up to N rows that no other job has, without waiting for the pending ones",
+    )
     add_delivery(ask)
     ask.set_defaults(command=_ask)
 
@@ -47,7 +53,11 @@ def _ask(options: argparse.Namespace, words: list[str]) -> int:
         _check_all_told(options.rows, run)
         finished = optimizer.done
         # At the end no row is pending, so none is left in the file to be simulated again.
-        request = optimizer.pending if finished else optimizer.ask()
+        request = optimizer.pending if finished else optimizer.ask(options.new)
+        if request is None:
+            write_rows(options.rows, run.problem, None)
+            print("There are no new rows until more values are told.")
+            return WAIT
         write_rows(options.rows, run.problem, request)
         result = optimizer.result()
     if finished:
@@ -92,9 +102,11 @@ def _tell(options: argparse.Namespace, words: list[str]) -> int:
         seeded = fresh and all(any(told.line.columns.get("seed", ())) for told in fresh)
         if seeded and not optimizer.pending and not optimizer.done:
             optimizer.ask()
-        check_rows(fresh, run.problem, optimizer.pending)
+        for request in optimizer._all_pending():
+            check_rows(fresh, run.problem, request)
         outputs = [told.outputs for told in fresh]
         optimizer.tell(outputs, ids=[told.id for told in fresh])
+        owed = sum(map(len, optimizer._all_pending()))
         repeats = f" Told before: {len(values) - len(fresh)}." * (len(fresh) < len(values))
-        print(f"Values stored: {len(fresh)}.{repeats} Rows still owed: {len(optimizer.pending)}.")
+        print(f"Values stored: {len(fresh)}.{repeats} Rows still owed: {owed}.")
     return 0

@@ -40,13 +40,14 @@ def check_names(problem: Problem) -> None:
             )
 
 
-def write_rows(path: Path, problem: Problem, request: Request) -> None:
-    """A line for each row of `request`, whose last cells are left for the outputs."""
+def write_rows(path: Path, problem: Problem, request: Request | None) -> None:
+    """A line for each row of any `request`, whose last cells are left for the outputs."""
     outputs, text = output_names(problem), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*ABOUT_A_ROW, *problem.names, *outputs])
     kinds = named_variables(problem, []).values()
-    for i in range(len(request)):
+    for i in range(len(request or ())):
+        assert request is not None
         about = [request.ids[i], request.fidelity, int(request.xi[i])]
         writer.writerow([*about, *map(shown, kinds, request.x[i].tolist()), *[""] * len(outputs)])
     storage.write_atomically(path, text.getvalue())

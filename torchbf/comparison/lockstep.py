@@ -68,8 +68,10 @@ class _Search:
 
     def tell(self, outputs: Outputs, reported: Failures) -> None:
         assert self._optimizer is not None
+        request = self.request
+        assert request is not None
         with self._advancing():
-            self._optimizer._tell(outputs, reported)
+            self._optimizer._tell(request, outputs, reported)
 
     def abandon(self) -> None:
         if self._optimizer is not None:

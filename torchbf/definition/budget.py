@@ -28,10 +28,11 @@ class Budget:
             if price is not None
         }
         self._rows: Counter[Kind] = Counter()
+        self._promised: Counter[Kind] = Counter()
 
     @property
     def spent(self) -> float:
-        return self._total({})
+        return self._total({kind: -rows for kind, rows in self._promised.items()})
 
     @property
     def remaining(self) -> float:
@@ -75,6 +76,10 @@ class Budget:
         self._rows[self._kind(fidelity, gradient)] += rows
         self.n_failed += failed
 
+    def promise(self, fidelity: Fidelity, rows: int, gradient: bool) -> None:
+        """Count rows as gone from what remains, though not yet as spent; or release them."""
+        self._promised[self._kind(fidelity, gradient)] += rows
+
     def _kind(self, fidelity: Fidelity, gradient: bool) -> Kind:
         if (index := level_index(self.levels, fidelity)) is None:
             raise ValueError(f"the method needs a problem with {fidelity}")
@@ -86,5 +91,5 @@ class Budget:
         # From the counts, so that rounding does not pile up over a long run.
         total = 0.0
         for kind, price in self._prices.items():
-            total += (self._rows[kind] + more.get(kind, 0)) * price
+            total += (self._rows[kind] + self._promised[kind] + more.get(kind, 0)) * price
         return total

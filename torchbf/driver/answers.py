@@ -9,6 +9,7 @@ import math
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ class _Part(NamedTuple):
     output: Any
 
 
-def payment(
+def payments(
     problem: Problem,
     ledger: Ledger,
     last_asked: Rows | None,
@@ -43,51 +44,76 @@ def payment(
     values: Any,
     ids: Any,
     gradients: Any,
-) -> Paid | None:
-    """What the arguments of `tell` come to; None if they are empty."""
+) -> list[Paid]:
+    """What the arguments of `tell` come to: a payment for each kind of row."""
     if isinstance(ids, Real) and not _is_table(values):
         values, gradients, ids = (
             {ids: values},
-            gradients if gradients is None else {ids: gradients},
+            None if gradients is None else {ids: gradients},
             None,
         )
-    answer = _Answer(problem, ids)
-    ids, output = answer.read(values, ledger.owed.fidelity if ledger.owed else "high")
+    answer, owed = _Answer(problem, ids), ledger.owed
+    named = _whole(values) if isinstance(values, Mapping) else answer.given
+    likely = [rows for rows in owed if named is not None and len(rows.index(named[:1]))]
+    first = likely[0] if likely else unnamed(ledger, last_asked) if owed else None
+    ids, output = answer.read(values, first.fidelity if first else "high")
     if ids is None:
-        rows, order = unnamed(ledger, last_asked), None
+        parts = [unnamed(ledger, last_asked)]
     elif len(ids):
-        rows, order = _by_id(ledger, ids)
+        parts = _by_id(ledger, ids)
     elif _size(output):
         raise ValueError("there are values but no ids; give an id for each value")
     else:
-        return None
-    outputs = read_output(output, rows.fidelity, len(rows), ledger.constraints)
-    if rows.gradient:
+        return []
+    told = parts[0].ids if ids is None else ids
+    if len(parts) > 1 and any(rows.fidelity == "both" or rows.gradient for rows in parts):
+        raise ValueError("rows of both, or with gradients, must be told apart from other kinds")
+    outputs = read_output(output, parts[0].fidelity, len(told), ledger.constraints)
+    if parts[0].gradient:
         outputs = replace(outputs, gradients=answer.gradients(gradients, ids, outputs))
-    for own, table in answer.tables:
+    for (own, table), rows in product(answer.tables, parts):
+        own = told if own is None else own
         sheet = read_frame(table, "the values", [], repeated_columns(problem), whole=True)
-        check_repeats(sheet, problem, request_for(rows if own is None else rows[rows.index(own)]))
-    return Paid.of(rows, outputs if order is None else outputs[order])
+        lines = sheet.only(np.isin(own, rows.ids).tolist()) if len(parts) > 1 else sheet
+        check_repeats(lines, problem, request_for(rows[rows.index(own)]))
+    order = told.argsort()
+    places = (order[np.searchsorted(told, rows.ids, sorter=order)] for rows in parts)
+    return [
+        Paid.of(rows, outputs[torch.from_numpy(at)]) for rows, at in zip(parts, places, strict=True)
+    ]
 
 
 def unnamed(ledger: Ledger, last_asked: Rows | None) -> Rows:
     """The rows that values without ids are for: the rest of the last request, or all owed ones."""
     if not (owed := ledger.owed):
         raise RuntimeError("there is no open request: call ask() before each tell()")
-    return (last_asked and owed[owed.index(last_asked.ids)]) or owed
+    rest = [rows[rows.index(last_asked.ids)] for rows in owed] if last_asked else []
+    return next(filter(len, rest), owed[0])
 
 
-def _by_id(ledger: Ledger, ids: Ids) -> tuple[Rows, torch.Tensor]:
-    """The rows of `ids`, all of which must be owed, and where each stands among the `ids`."""
-    distinct, order, counts = np.unique(ids, return_index=True, return_counts=True)
+def owed_ids(ledger: Ledger, ids: Any) -> Ids:
+    """`ids` in order, if all are owed."""
+    given = _whole(ids)
+    _by_id(ledger, given)
+    return np.sort(given)
+
+
+def _by_id(ledger: Ledger, ids: Ids) -> list[Rows]:
+    """The rows of `ids`, kind by kind. All must be owed."""
+    distinct, counts = np.unique(ids, return_counts=True)
     if (counts > 1).any():
         raise _refusal(f"id {distinct[counts > 1][0]} is given twice", ledger)
-    owed = ledger.owed
-    if len(strays := np.setdiff1d(ids, owed.ids if owed else [])) or not owed:
+    if len(strays := np.setdiff1d(ids, _all_ids(ledger))):
         known = FIRST_ID <= strays[0] < ledger.next_id
         fault = "has its value already" if known else "is not in the ids of any request"
         raise _refusal(f"id {strays[0]} {fault}", ledger)
-    return owed[owed.index(distinct)], torch.from_numpy(order)
+    return [part for rows in ledger.owed if len(part := rows[rows.index(distinct)])]
+
+
+def _all_ids(ledger: Ledger) -> Ids:
+    return np.sort(
+        np.concatenate([np.empty(0, np.int64), *(rows.ids for rows in ledger.in_flight)])
+    )
 
 
 class _Answer:
@@ -98,7 +124,7 @@ class _Answer:
     """
 
     def __init__(self, problem: Problem, ids: Any) -> None:
-        self._problem, self._given = problem, None if ids is None else _whole(ids)
+        self._problem, self.given = problem, None if ids is None else _whole(ids)
         self._given_index = ids.index if _is_pandas(ids) else None
         self.tables: list[tuple[Ids | None, Any]] = []
 
@@ -182,13 +208,13 @@ class _Answer:
         return _Part(ids, table)
 
     def _named(self, own: Ids, where: str) -> Ids:
-        if self._given is not None and not _same_ids(own, self._given):
+        if self.given is not None and not _same_ids(own, self.given):
             raise ValueError(f"{where} are not the ids that were given; leave out ids")
         return own
 
     def _by_index(self, values: Any) -> Ids | None:
         """An index may hold ids, or only the labels that sorting or filtering has left."""
-        given = self._given
+        given = self.given
         if not _is_pandas(values):
             return given
         index = values.index
@@ -265,7 +291,7 @@ def _same_ids(some: Ids, others: Ids) -> bool:
 
 
 def _refusal(fault: str, ledger: Ledger) -> ValueError:
-    owed = [] if ledger.owed is None else ledger.owed.ids.tolist()
+    owed = _all_ids(ledger).tolist()
     listed = ", ".join(map(str, owed[:8])) + ", ..." * (len(owed) > 8)
     return ValueError(
         f"{fault}, so nothing of this call was stored. "

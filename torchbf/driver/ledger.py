@@ -1,14 +1,54 @@
 """The one record of what a run has asked and paid."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from ..definition.budget import Budget
 from ..definition.problem import Problem
-from ..record.events import FIRST_ID, Asked, GradientSums, Paid
+from ..record.events import FIRST_ID, Asked, GivenUp, GradientSums, Paid
 from ..record.rows import Rows
+from ..simulation.oracles import Ids
 from ..simulation.outputs import Outputs
 from .validation import reserved_rows
+
+
+class Order:
+    """The `rows` of one query, and the payments for them so far.
+
+    Attributes:
+        receive: Takes the whole answer of a spare query; None for the one that the run waits for.
+    """
+
+    def __init__(self, rows: Rows, receive: Callable[[Paid], object] | None = None) -> None:
+        self.rows, self.receive, self.unanswered = rows, receive, len(rows)
+        self._payments: list[Paid] = []
+        self._taken, self._first_free = np.zeros(len(rows), dtype=bool), 0
+
+    def free(self, most: int) -> Rows:
+        """The first rows, up to `most`, that are neither answered nor handed out."""
+        rest = self._taken[self._first_free :]
+        self._first_free += len(rest) if rest.all() else int(rest.argmin())
+        first = self._first_free
+        return self.rows[first + np.flatnonzero(~self._taken[first : first + most])]
+
+    def enter(self, event: Asked | Paid | GivenUp) -> None:
+        own = self.rows.index(event.ids if isinstance(event, GivenUp) else event.rows.ids)
+        self._taken[own] = not isinstance(event, GivenUp)
+        if isinstance(event, GivenUp):
+            self._first_free = 0
+        elif isinstance(event, Paid) and len(own):
+            self._payments.append(event.part(self.rows.ids[own]))
+            self.unanswered -= len(own)
+
+    def answer(self) -> Paid:
+        """The rows with their values, once all have one."""
+        parts = self._payments
+        order = np.concatenate([part.rows.ids for part in parts]).argsort(kind="stable")
+        values = torch.cat([part.outputs.values for part in parts])[torch.from_numpy(order)]
+        outputs = Outputs(values, max(part.outputs.precision for part in parts))
+        return Paid(self.rows, outputs, _summed(self.rows, parts))
 
 
 class Ledger:
@@ -17,76 +57,121 @@ class Ledger:
     Attributes:
         budget: What may be spent, and has been.
         constraints: How many values follow the objective in each replication.
-        wanted: The rows that the run waits for, answered or not; None if there are none.
         in_flight: The rows of each request that a caller holds and has not answered, oldest first.
-        next_id: The first id that no row has had.
         next_input: The first random input that no row has had, by `Rows.validation`.
     """
 
     def __init__(self, problem: Problem, limit: float, validation_share: float) -> None:
         self.budget = Budget(limit, problem.levels)
         self.constraints = problem.constraints
-        self.wanted: Rows | None = None
         self.in_flight: list[Rows] = []
-        self.next_id, self.next_input = FIRST_ID, {False: 0, True: 0}
+        self._main: Order | None = None
+        self._spares: list[Order] = []
+        self._next_id, self.next_input = FIRST_ID, {False: 0, True: 0}
         self._share = validation_share
         self.allow(limit)
 
     @property
-    def owed(self) -> Rows | None:
-        """The oldest request in flight, if there is one."""
-        return self.in_flight[0] if self.in_flight else None
+    def wanted(self) -> Rows | None:
+        """The rows that the run waits for, answered or not; None if there are none."""
+        return self._main.rows if self._main else None
+
+    @property
+    def next_id(self) -> int:
+        """The first id that no row has had."""
+        return max([self._next_id, *(int(order.rows.ids[-1]) + 1 for order in self._spares)])
+
+    @property
+    def owed(self) -> list[Rows]:
+        """The rows in flight, joined kind by kind, and with the oldest kind first."""
+        kinds = dict.fromkeys(rows.kind for rows in self.in_flight)
+        return [
+            Rows.joined([rows for rows in self.in_flight if rows.kind == kind]) for kind in kinds
+        ]
 
     def allow(self, limit: float) -> None:
         """Set the budget, and with it the part that is kept back for validation."""
         self.budget.limit = limit
         self.budget.reserved = reserved_rows(limit / self.budget.high_cost, self._share)
 
-    def want(self, rows: Rows | None) -> None:
+    def want(self, rows: Rows | None, handed_out: bool = False) -> None:
         """Wait for `rows`, in place of any others."""
-        self.wanted = rows
-        self._payments: list[Paid] = []
-        self._answered, self._first_unanswered = np.zeros(len(rows or ()), dtype=bool), 0
+        self._main = None if rows is None else Order(rows)
+        if self._main and handed_out:
+            self._main.enter(Asked(self._main.rows))
 
-    def next_rows(self, most: int) -> Rows:
-        """Up to `most` rows to simulate: owed ones, or else the first that have no value."""
-        if self.owed:
-            return self.owed[:most]
-        assert self.wanted is not None
-        first = self._first_unanswered
-        return self.wanted[first + np.flatnonzero(~self._answered[first : first + most])]
+    def add_spare(self, rows: Rows, receive: Callable[[Paid], object]) -> Order:
+        """Set aside the cost of `rows` that nothing waits for."""
+        self._spares.append(order := Order(rows, receive))
+        self.budget.promise(rows.fidelity, len(rows), rows.gradient)
+        return order
 
-    def enter(self, event: Asked | Paid) -> None:
-        rows = event.rows
-        self.next_id = max(self.next_id, int(rows.ids[-1]) + 1)
-        used = self.next_input[rows.validation]
-        self.next_input[rows.validation] = max(used, int(rows.inputs.max()) + 1)
+    def can_spare(self, fidelity: str, rows: int) -> bool:
+        """Whether the budget has room for so many more, beside all that is ordered."""
+        budget, waiting = self.budget, 0.0
+        if main := self._main:
+            waiting = budget.cost_of(main.rows.fidelity, main.unanswered, main.rows.gradient)
+        return budget.needed_for(fidelity, rows, False) + waiting <= budget.limit * (1 - 1e-12)
+
+    def drop_unused_spares(self) -> None:
+        """Release those of which no row has been handed out."""
+        for order in [
+            each for each in self._spares if len(each.free(len(each.rows))) == len(each.rows)
+        ]:
+            self._next_id = self.next_id
+            self._spares.remove(order)
+            self.budget.promise(order.rows.fidelity, -len(order.rows), order.rows.gradient)
+
+    def free_rows(self, most: int) -> Rows | None:
+        """Up to `most` rows of one kind that have not been handed out; None if there are none."""
+        found = [rows for order in self._orders if len(rows := order.free(most))]
+        return (
+            Rows.joined([rows for rows in found if rows.kind == found[0].kind])[:most]
+            if found
+            else None
+        )
+
+    def includes(self, rows: Rows) -> bool:
+        """Whether each of `rows` has been ordered, with the same id and to the last bit."""
+        parts = [(order.rows, rows[rows.index(order.rows.ids)]) for order in self._orders]
+        return sum(len(part) for own, part in parts if len(part) and own.include(part)) == len(rows)
+
+    def enter(self, event: Asked | Paid | GivenUp) -> None:
+        if isinstance(event, GivenUp):
+            self._land(event.ids)
+        else:
+            rows = event.rows
+            self._next_id = max(self._next_id, int(rows.ids[-1]) + 1)
+            used = self.next_input[rows.validation]
+            self.next_input[rows.validation] = max(used, int(rows.inputs.max()) + 1)
         if isinstance(event, Asked):
             self.in_flight.append(rows)
-        else:
-            self._pay(event)
+        elif isinstance(event, Paid):
+            self.budget.charge(rows.fidelity, len(rows), rows.gradient, event.outputs.n_failed)
+            self._land(rows.ids)
+        for order in self._orders:
+            before = order.unanswered
+            order.enter(event)
+            if order.receive and order.unanswered < before:
+                self.budget.promise(
+                    order.rows.fidelity, order.unanswered - before, order.rows.gradient
+                )
+        for order in [each for each in self._spares if each.receive and not each.unanswered]:
+            self._spares.remove(order)
+            assert order.receive is not None
+            order.receive(order.answer())
 
     def answer(self) -> Paid | None:
         """The wanted rows with their values, once all have one."""
-        if self.wanted is None or self._first_unanswered < len(self.wanted):
-            return None
-        parts = self._payments
-        order = np.concatenate([part.rows.ids for part in parts]).argsort(kind="stable")
-        values = torch.cat([part.outputs.values for part in parts])[torch.from_numpy(order)]
-        outputs = Outputs(values, max(part.outputs.precision for part in parts))
-        return Paid(self.wanted, outputs, _summed(self.wanted, parts))
+        return self._main.answer() if self._main and not self._main.unanswered else None
 
-    def _pay(self, paid: Paid) -> None:
-        rows, ids = paid.rows, paid.rows.ids
-        self.budget.charge(rows.fidelity, len(rows), rows.gradient, paid.outputs.n_failed)
+    @property
+    def _orders(self) -> list[Order]:
+        return [self._main, *self._spares] if self._main else self._spares
+
+    def _land(self, ids: Ids) -> None:
         left = (request[~np.isin(request.ids, ids)] for request in self.in_flight)
         self.in_flight = [request for request in left if len(request)]
-        if self.wanted:
-            self._payments.append(paid)
-            self._answered[self.wanted.index(ids)] = True
-            rest = self._answered[self._first_unanswered :]
-            gap = int(rest.argmin())
-            self._first_unanswered += len(rest) if rest[gap] else gap
 
 
 def _summed(rows: Rows, parts: list[Paid]) -> GradientSums | None:

@@ -15,6 +15,7 @@ from ..solvers.registry import DEFAULT_METHOD
 from .multistart import Starts
 from .optimizer import Callback, Optimizer
 from .validation import DEFAULT_VALIDATION
+from .workers import keep_busy, worker_count
 
 
 class SimulatorError(RuntimeError):
@@ -53,6 +54,7 @@ def minimize(
     data: "Data | None" = None,
     time_limit: float | None = None,
     tolerance: float | None = None,
+    asynchronous: bool = False,
 ) -> Result:
     """Find the point with the lowest mean output, spending at most `budget`.
 
@@ -85,6 +87,8 @@ def minimize(
             would pass them, but no call of the simulator is cut short.
         tolerance: End once the gain still to be had is below this, in the units of the output.
             Only `astro-bfdf-plus` estimates that gain.
+        asynchronous: Give each free worker of `rowwise` or `Cluster` a new row at once. The run
+            then depends on the order in which rows finish, and a seed no longer repeats it.
 
     Raises:
         SimulatorError: The simulator, the callback or the method raised, an output had the wrong
@@ -92,6 +96,8 @@ def minimize(
             holds the run so far.
     """
     check_problem(problem)
+    if asynchronous:
+        worker_count(problem)
     optimizer = Optimizer(
         problem,
         budget,
@@ -108,6 +114,8 @@ def minimize(
     )
     with progress_bar(budget, "budget", progress) as show:
         try:
+            if asynchronous and not optimizer.done:
+                keep_busy(optimizer, problem, show)
             while not optimizer.done:
                 optimizer.step()
                 show(optimizer.cost)

@@ -1,9 +1,10 @@
 """The ask-and-tell protocol, on which `minimize` and comparisons are built."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, overload
 
 from .. import checks
 from ..definition import sizes
@@ -12,7 +13,7 @@ from ..definition.problem import Problem, check_problem
 from ..files.storage import PathLike
 from ..record.checkpoint import Checkpoint, stored_method
 from ..record.data import Data, read_data
-from ..record.events import Asked, Event, Paid, Raised
+from ..record.events import Asked, Event, GivenUp, Paid, Raised, Spared
 from ..record.rows import Rows
 from ..results.failures import REPLAYED, Failures, blaming, notes
 from ..results.result import Record, Result, Status
@@ -124,19 +125,42 @@ class Optimizer:
 
     @property
     def pending(self) -> Request:
-        """The rows that were asked for, in any process, and have no value yet; perhaps none."""
-        with plain_tensors():
-            return self._requests.of(self._run.ledger.owed)
+        """The rows that were asked for, in any process, and have no value yet; perhaps none.
 
-    @plain_tensors()
-    def ask(self) -> Request:
-        """The next rows to simulate. Until all are told, asking again gives those that are left."""
-        rows = self._next_rows()
-        request = self._requests.of(rows)
-        if not self._run.ledger.owed:
+        If they are of several fidelities, it holds those of the oldest request's.
+        """
+        return self._all_pending()[0]
+
+    @overload
+    def ask(self, n: None = None) -> Request: ...
+    @overload
+    def ask(self, n: int) -> Request | None: ...
+
+    def ask(self, n: int | None = None) -> Request | None:
+        """The next rows to simulate. Until all are told, asking again gives those that are left.
+
+        Args:
+            n: Hand out up to so many rows of one fidelity that nobody has had yet, while others are
+                pending. There may be none until more values are told, and the answer is then None.
+        """
+        ledger = self._run.ledger
+        with plain_tensors():
+            rows = self._next_rows() if n is None else self._new_rows(checks.whole("n", n))
+            if rows is None:
+                return None
+            request = self._requests.of(rows)
+        if n is not None or not ledger.in_flight:
             self._enter(Asked(rows))
         self._last_asked = rows
         return request
+
+    def give_up(self, ids: Any) -> None:
+        """Take back pending rows whose values will never come, so that they are asked for again.
+
+        They are not charged. For a row that cannot be simulated at all, tell NaN instead.
+        """
+        self._check_running()
+        self._enter(GivenUp(answers.owed_ids(self._run.ledger, ids)))
 
     def tell(self, values: Any, ids: Any = None, gradients: Any = None) -> None:
         """Answer any of the pending rows, in any order.
@@ -158,11 +182,12 @@ class Optimizer:
         """
         with plain_tensors():
             problem, ledger = self._settings.problem, self._run.ledger
-            paid = answers.payment(
+            payments = answers.payments(
                 problem, ledger, self._last_asked, self._requests.of, values, ids, gradients
             )
-        if paid is not None:
+        if payments:
             self._check_running()
+        for paid in payments:
             self._pay(paid, Failures())
 
     def step(self) -> None:
@@ -220,13 +245,36 @@ class Optimizer:
 
     def _next_rows(self) -> Rows:
         self._check_running()
-        return self._run.ledger.next_rows(self._requests.size)
+        ledger, most = self._run.ledger, self._requests.size
+        rows = ledger.owed[0][:most] if ledger.in_flight else ledger.free_rows(most)
+        assert rows is not None
+        return rows
 
-    def _tell(self, outputs: Outputs, reported: Failures) -> None:
-        """Answer by position, with what the simulator `reported` of the rows that failed."""
+    def _new_rows(self, count: int) -> Rows | None:
+        """Rows that were never handed out. The method is asked for spare ones if it must be."""
+        self._check_running()
+        run, most = self._run, min(count, self._requests.size)
+        while len(run.ledger.free_rows(most) or ()) == 0 and run.can_spare:
+            self._enter(Spared())
+        if (rows := run.ledger.free_rows(most)) is None and run.must_wait:
+            name = self._settings.solver.name
+            message = f"{name} waits for each whole batch here, so workers may stand idle"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return rows
+
+    def _all_pending(self) -> list[Request]:
+        """A request for each kind of pending row, or one empty request."""
+        with plain_tensors():
+            return [self._requests.of(rows) for rows in self._run.ledger.owed] or [
+                self._requests.of(None)
+            ]
+
+    def _tell(self, request: Request, outputs: Outputs, reported: Failures) -> None:
+        """Answer a `request`, with what the simulator `reported` of the rows that failed."""
         self._check_running()
         with plain_tensors():
-            paid = Paid.of(answers.unnamed(self._run.ledger, self._last_asked), outputs)
+            (rows,) = filter(len, (each[each.index(request.ids)] for each in self._run.ledger.owed))
+            paid = Paid.of(rows, outputs)
         self._pay(paid, reported)
 
     def _pay(self, paid: Paid, reported: Failures) -> None:
@@ -238,11 +286,14 @@ class Optimizer:
         if self._callback is not None and _asks_to_stop(self._callback, fresh):
             self.stop("the callback asked to stop")
 
-    def _enter(self, event: Asked | Paid) -> None:
+    def _enter(self, event: Asked | Paid | GivenUp | Spared) -> None:
         with self._working():
             self._write(event)
             with blaming(f"the method {self._settings.solver.name}, not from the simulator"):
-                self._run.enter(event)
+                if isinstance(event, Spared):
+                    self._run.spare()
+                else:
+                    self._run.enter(event)
             self._catch_up()
 
     def _catch_up(self) -> None:

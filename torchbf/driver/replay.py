@@ -3,7 +3,17 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ..record.events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
+from ..record.events import (
+    Asked,
+    Ended,
+    Event,
+    GivenUp,
+    Paid,
+    Raised,
+    Recommended,
+    Restarted,
+    Spared,
+)
 from ..results.result import Status
 from ..solvers.interface import Stop
 from .run import Run
@@ -55,12 +65,16 @@ def _repeats(run: Run, event: Event) -> bool:
     """Take `run` through `event`. False if it wants other rows."""
     match event:
         case Asked(rows) | Paid(rows):
-            if run.stop and not rows.validation:
+            if run.stop and not rows.validation and not run.ledger.includes(rows):
                 run.search()
-            if run.ledger.wanted is None or not run.ledger.wanted.include(rows):
+            if not run.ledger.includes(rows):
                 return False
             run.unwritten.clear()
             run.enter(event)
+        case GivenUp():
+            run.enter(event)
+        case Spared():
+            run.spare()
         case Raised(budget):
             run.ledger.allow(budget)
         case Ended(stop, replications, first_input):

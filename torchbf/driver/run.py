@@ -1,15 +1,17 @@
 """The course of a run: a search for as long as it can be paid for, and then the validation."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 
 from ..definition.scaling import Scaling
-from ..record.events import Asked, Ended, Event, Paid, Raised, Recommended, Restarted
+from ..record.events import Asked, Ended, Event, GivenUp, Paid, Raised, Recommended, Restarted
 from ..record.rows import Layout
 from ..results.result import Status
-from ..solvers.interface import Stop
+from ..solvers.interface import Query, Stop, has_spares, spares
 from .deadline import Deadline
 from .history import History
 from .ledger import Ledger
@@ -46,17 +48,17 @@ class Run:
         self._search: Steps[Stop] | None = None
         self._validating: Steps[Validation] | None = None
         self._stored: list[Paid] = []
-        self._noted, self._limit_when_ended = 1, limit
+        self._noted, self._limit_when_ended, self._out_of_spares = 1, limit, False
 
     @property
     def finished(self) -> bool:
-        return self.stop is not None and self.ledger.wanted is None
+        return self.stop is not None and self.ledger.wanted is None and not self.ledger.in_flight
 
     def restore(self, events: Iterable[Event]) -> None:
         """Take in what another solver asked, paid and recommended."""
         self.restored = True
         for event in events:
-            if isinstance(event, Asked | Paid):
+            if isinstance(event, Asked | Paid | GivenUp):
                 self.ledger.enter(event)
             if isinstance(event, Paid):
                 self._store(event)
@@ -69,10 +71,13 @@ class Run:
     def go_on(self) -> None:
         """Do what is due when a process takes up the run."""
         ledger = self.ledger
-        if ledger.owed:
+        if ledger.in_flight:
             # They are being simulated somewhere, so they count whether or not a solver wants them.
-            if ledger.wanted is None:
-                ledger.want(ledger.owed)
+            if ledger.wanted is None and self.stop is None:
+                first, *others = ledger.owed
+                ledger.want(first, handed_out=True)
+                for rows in others:
+                    ledger.add_spare(rows, self._store).enter(Asked(rows))
         elif self.stop is None:
             if ledger.wanted is None:
                 self.search()
@@ -97,7 +102,33 @@ class Run:
         self.stop = self.ended = self.validation = self._validating = None
         self._await_query(search)
 
-    def enter(self, event: Asked | Paid) -> None:
+    @property
+    def must_wait(self) -> bool:
+        """Whether the search is one that has no rows for a worker until its query is answered."""
+        return self.stop is None and self._search is not None and not has_spares(self._task)
+
+    @property
+    def can_spare(self) -> bool:
+        """Whether to ask the waiting search for more rows."""
+        if self.stop or self._search is None or self.must_wait or self._out_of_spares:
+            return False
+        return self.deadline is None or self.deadline.allows(self.ledger.budget.high_cost)
+
+    def spare(self) -> None:
+        """Order the spare rows that the search offers, as far as the budget has room for them."""
+        ledger, search = self.ledger, self._search
+        assert search is not None
+        offered = spares(self._task)
+        self._out_of_spares = not offered
+        for query, receive in offered:
+            if not ledger.can_spare(query.fidelity, int(query.counts.sum())):
+                self._out_of_spares = True
+                break
+            rows = search.layout.rows(query, ledger.next_id)
+            ledger.add_spare(rows, partial(self._deliver, search, query, receive))
+        self._note_records()
+
+    def enter(self, event: Asked | Paid | GivenUp) -> None:
         """Note a request or a payment, and run on to the next rows if it was the last one due."""
         self.ledger.enter(event)
         if (paid := self.ledger.answer()) is None:
@@ -127,6 +158,7 @@ class Run:
         self.unwritten.append(self.ended)
         self.validation, self._limit_when_ended = None, self.ledger.budget.limit
         self.ledger.want(None)
+        self.ledger.drop_unused_spares()
         if replications:
             history, crn = self.history, self._settings.problem.crn
             steps = validate(
@@ -166,6 +198,17 @@ class Run:
         paused = self._search is not None and stop.status is Status.TOLERANCE
         return paused or stop.status is Status.TIME_LIMIT
 
+    def _deliver(
+        self, search: Steps[Stop], query: Query, receive: Callable[[Any], object], paid: Paid
+    ) -> None:
+        self.history.watch(paid, query.points)
+        receive(search.answer(paid.outputs, None))
+
+    def _note_records(self) -> None:
+        if fresh := self.history.copies(self._noted):
+            self.unwritten.append(Recommended(fresh))
+            self._noted += len(fresh)
+
     def _store(self, paid: Paid) -> None:
         self._stored.append(paid)
         self.history.watch(paid, self.history.scaled(paid.rows.points))
@@ -178,10 +221,10 @@ class Run:
 
     def _await_query(self, search: Steps[Stop], deadline: Deadline | None = None) -> None:
         """Wait for the rows of the search's query, or else end the search."""
-        if fresh := self.history.copies(self._noted):
-            self.unwritten.append(Recommended(fresh))
-            self._noted += len(fresh)
-        budget = self.ledger.budget
+        self._note_records()
+        budget, self._out_of_spares = self.ledger.budget, False
+        if self._reason_to_stop(search):
+            self.ledger.drop_unused_spares()
         if stop := self._reason_to_stop(search):
             enough = rows_after(budget.spent / budget.high_cost, self._settings.validation)
             self._end(stop, budget.reserved if stop is OUT_OF_BUDGET else enough)

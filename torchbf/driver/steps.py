@@ -34,7 +34,7 @@ class Steps(Generic[T]):
 
     def send(self, paid: Paid) -> None:
         """Answer the query with all its rows."""
-        self._resume(self._answer(paid.outputs, paid.gradients))
+        self._resume(self.answer(paid.outputs, paid.gradients))
 
     def close(self) -> None:
         self._steps.close()
@@ -49,7 +49,8 @@ class Steps(Generic[T]):
         else:
             self.query = self._named(query)
 
-    def _answer(self, outputs: Outputs, gradients: GradientSums | None) -> Tensor | Answer:
+    def answer(self, outputs: Outputs, gradients: GradientSums | None) -> Tensor | Answer:
+        """What a solver receives for these outputs."""
         signs = self._settings.signs
         values = Outputs(outputs.values * signs).compact
         if gradients is None:
@@ -61,9 +62,9 @@ class Steps(Generic[T]):
         width, points = len(self._settings.signs), len(query.points)
         outputs = Outputs(query.points.new_empty(0, 1 + (query.fidelity == "both"), width))
         if not query.gradient:
-            return self._answer(outputs, None)
+            return self.answer(outputs, None)
         sums = query.points.new_full((points, width, self._settings.problem.dim), math.nan)
-        return self._answer(outputs, GradientSums(sums, torch.zeros(points, dtype=torch.int64)))
+        return self.answer(outputs, GradientSums(sums, torch.zeros(points, dtype=torch.int64)))
 
     def _named(self, query: Query) -> Query:
         """`query` with the name that requests give its level, which the problem must have."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..definition.fidelities import Fidelity
 from ..files import storage
 from ..results.result import Record, Status, record_from_stored
+from ..simulation.oracles import Ids
 from ..simulation.outputs import Outputs
 from ..solvers.interface import Stop
 from .arrays import MOST_LISTED, packed, unpacked
@@ -67,6 +68,12 @@ class Paid:
         kept = GradientSums(sums[:points].cpu().double(), counts[:points])
         return cls(rows, replace(outputs, gradients=None), kept)
 
+    def part(self, ids: Ids) -> Self:
+        """The payment for some of its `ids`. One with gradients is always for a single query."""
+        if len(index := self.rows.index(ids)) == len(self.rows):
+            return self
+        return replace(self, rows=self.rows[index], outputs=self.outputs[torch.from_numpy(index)])
+
     def by_fidelity(self, first_low: Fidelity = "low") -> dict[Fidelity, Tensor]:
         """The values `[m, 1 + k]` of the rows' level, or of the two of `both`."""
         names = ("high", first_low) if self.rows.fidelity == "both" else (self.rows.fidelity,)
@@ -107,7 +114,19 @@ class Restarted:
     """The solver could not repeat what came before, and began anew with its values."""
 
 
-Event: TypeAlias = Asked | Paid | Recommended | Raised | Ended | Restarted
+@dataclass(frozen=True)
+class Spared:
+    """The solver was asked for spare rows while it waited."""
+
+
+@dataclass(frozen=True, eq=False)
+class GivenUp:
+    """Rows that a caller held are to be handed out again."""
+
+    ids: Ids
+
+
+Event: TypeAlias = Spared | GivenUp | Asked | Paid | Recommended | Raised | Ended | Restarted
 
 
 def to_entry(event: Event) -> Entry:
@@ -125,6 +144,10 @@ def to_entry(event: Event) -> Entry:
             return {"budget": budget}
         case Ended(stop, replications, first_input):
             return {"ended": stop, "replications": replications, "first_input": first_input}
+        case Spared():
+            return {"spared": True}
+        case GivenUp(ids):
+            return {"given_up": ids.tolist()}
         case Restarted():
             return {"restarted": True}
 
@@ -148,6 +171,10 @@ def _from_entry(entry: Entry) -> Event:
     if "records" in entry:
         records = (record | {"x": unpacked(record["x"]).flatten()} for record in entry["records"])
         return Recommended(list(map(record_from_stored, records)))
+    if "spared" in entry:
+        return Spared()
+    if "given_up" in entry:
+        return GivenUp(np.array(entry["given_up"], np.int64))
     if "ended" in entry:
         stop = Stop(Status(entry["ended"][0]), entry["ended"][1]) if entry["ended"] else None
         return Ended(stop, entry["replications"], entry["first_input"])

@@ -1,5 +1,6 @@
 """Rows for the simulator, and how a solver's query becomes some."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -43,6 +44,27 @@ class Rows:
         kind, gradient = (described["fidelity"], described["validation"]), "gradient" in described
         return cls(*kind, ids, points, owners, inputs, gradient)
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Several of one `kind` as one."""
+        if len(parts) == 1:
+            return parts[0]
+        ids, inputs = (
+            np.concatenate(each) for each in zip(*((p.ids, p.inputs) for p in parts), strict=True)
+        )
+        order, x = ids.argsort(), torch.cat([part.x for part in parts])
+        points = x[torch.from_numpy(order)]
+        # A point keeps one owner for its rows of one part, since gradients are summed by owner.
+        owners = np.concatenate([part.owners + i * 2**40 for i, part in enumerate(parts)])[order]
+        begins = np.r_[True, np.diff(owners) != 0]
+        return replace(
+            parts[0],
+            ids=ids[order],
+            points=points[torch.from_numpy(begins)],
+            owners=begins.cumsum() - 1,
+            inputs=inputs[order],
+        )
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -50,6 +72,11 @@ class Rows:
         return replace(
             self, ids=self.ids[index], owners=self.owners[index], inputs=self.inputs[index]
         )
+
+    @property
+    def kind(self) -> tuple[Fidelity, bool, bool]:
+        """Rows of one kind can be in one request."""
+        return self.fidelity, self.validation, self.gradient
 
     @property
     def x(self) -> Tensor:
@@ -77,8 +104,7 @@ class Rows:
         """Whether each row of `other` is among these, with the same id and to the last bit."""
         own = self[self.index(other.ids)]
         return (
-            (own.fidelity, own.validation) == (other.fidelity, other.validation)
-            and own.gradient == other.gradient
+            own.kind == other.kind
             and np.array_equal(own.inputs, other.inputs)
             and own.x.equal(other.x)
         )

@@ -135,6 +135,7 @@ class Cluster(Executor):
                 ]
             return _joined(outputs)
 
+        vars(sharded)["workers"] = self.workers
         return sharded
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Plain functions of one point and one seed, as simulators."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
@@ -29,6 +30,9 @@ Part = tuple[slice, Oracle]
 
 # A task on Ray costs some milliseconds, so quick rows travel together, up to about so many seconds.
 TASK_SECONDS = 0.5
+
+# An asynchronous run calls a simulator from several threads.
+_starting = threading.Lock()
 
 
 def rowwise(
@@ -117,6 +121,18 @@ class Rowwise:
         self._workers: Workers | None = None
         self._row_seconds = math.inf
 
+    @property
+    def workers(self) -> int:
+        """How many rows it can run at once."""
+        own = getattr(self._executor, "_max_workers", self._count)
+        count: int = getattr(self._executor, "workers", own)
+        return count
+
+    def close(self) -> None:
+        """End its own processes, and any rows in them. New ones start with the next call."""
+        if self._workers is not None:
+            self._workers.close()
+
     def __call__(self, x: Tensor, xi: Tensor) -> Tensor:
         values: list[Any] = [None] * len(x)
         with self.parts(x, xi, x.requires_grad, in_order=True) as parts:
@@ -153,7 +169,8 @@ class Rowwise:
     def _one_by_one(self, rows: list[Row]) -> AbstractContextManager[list[Future[Any]]]:
         if self._executor is not None:
             return submitting(self._executor, self._in_worker, rows)
-        self._workers = self._workers or Workers(self._count)
+        with _starting:
+            self._workers = self._workers or Workers(self._count)
         return self._workers.calling(self._in_worker, rows, self._timeout)
 
     @contextmanager

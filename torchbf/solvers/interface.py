@@ -254,9 +254,13 @@ def offer_spares(task: Task, source: Callable[[], list[Spare]]) -> None:
     task._spares[:] = [in_the_runs_variables]
 
 
-def spares(task: Task) -> list[Spare] | None:
-    """More rows of a waiting solver; None if it offers none."""
-    return task._spares[0]() if task._spares else None
+def has_spares(task: Task) -> bool:
+    return bool(task._spares)
+
+
+def spares(task: Task) -> list[Spare]:
+    """More rows of a waiting solver that `has_spares`."""
+    return task._spares[0]()
 
 
 def other_steps(task: Task) -> Tensor:

@@ -50,7 +50,7 @@ def _supported(points: Tensor, surrogate: Surrogate) -> Tensor:
     """Which of `points` `[p, k]` the model need not extrapolate to, `[p]`."""
     data, region, hazard = surrogate.model.data, surrogate.region, surrogate.hazard
     tried = data.points[data.fidelity == HIGH]
-    distances = region.local(points[:, None] - tried + region.centre).norm(dim=2)
+    distances: Tensor = region.local(points[:, None] - tried + region.centre).norm(dim=2)
     for block in surrogate.task.choices:  # One value of a choice says little of another.
         distances[(points[:, None, block] != tried[:, block]).any(dim=2)] = torch.inf
     # Beside an edge where failures begin, only a point that has worked is known to be safe.

@@ -37,6 +37,11 @@ class Search:
         gain: By the model, how far the centre's mean is below that of the start.
     """
 
+    surrogate: Surrogate
+    region: Region
+    answer: Tensor
+    _iterations_within: int
+
     def __init__(
         self,
         task: Task,
