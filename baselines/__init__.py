@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .cmaes import CMA
     from .cobyqa import COBYQA
     from .cokriging import CoKriging
+    from .hyperband import Hyperband
     from .mfkg import MFKG
     from .optuna import Optuna
     from .plain_botorch import BoTorch
@@ -32,6 +33,7 @@ __all__ = [
     "CatCMA",
     "CoKriging",
     "CosineAdam",
+    "Hyperband",
     "Optuna",
     "SepCMA",
 ]

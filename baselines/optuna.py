@@ -43,7 +43,7 @@ class Optuna(Solver):
 
     def __post_init__(self) -> None:
         check_count("replications", self.replications, MAX_REPLICATIONS)
-        base = _import_optuna().samplers.BaseSampler
+        base = import_optuna().samplers.BaseSampler
         if not isinstance(self._sampler(0), base):
             raise TypeError(
                 "sampler must be an Optuna sampler, or make one from seed=, as "
@@ -55,8 +55,8 @@ class Optuna(Solver):
         if not (task.upper - task.lower).isfinite().all():
             raise ValueError("optuna needs a finite box: give every variable lower and upper")
         variables = variables_of(task, self.name)
-        space = {f"x{i}": _distribution(each) for i, each in enumerate(variables)}
-        study = self._study(int(torch.randint(2**31, (), generator=task.generator)))
+        space = {f"x{i}": distribution(each) for i, each in enumerate(variables)}
+        study = new_study(self._sampler(int(torch.randint(2**31, (), generator=task.generator))))
         study.enqueue_trial({f"x{i}": each.start for i, each in enumerate(variables)})
         points: list[list[float]] = []
         # Each has the objective, and then any constraints.
@@ -102,19 +102,9 @@ class Optuna(Solver):
         values: Tensor = yield Query("high", tensor, self.replications, starts)
         return values.view(len(points), self.replications, -1).nanmean(dim=1).tolist()
 
-    def _study(self, seed: int) -> Any:
-        optuna = _import_optuna()
-        logger = optuna.logging.get_logger("optuna")
-        level = logger.level
-        logger.setLevel(optuna.logging.WARNING)  # It announces every study.
-        try:
-            return optuna.create_study(sampler=self._sampler(seed))
-        finally:
-            logger.setLevel(level)
-
     def _sampler(self, seed: int) -> Any:
         if self.sampler is None:
-            return _import_optuna().samplers.TPESampler(seed=seed)
+            return import_optuna().samplers.TPESampler(seed=seed)
         if callable(self.sampler):
             return self.sampler(seed=seed)
         # Samplers have no way to be given a seed later, but the copy's memo lists their generators.
@@ -127,8 +117,20 @@ class Optuna(Solver):
         return sampler
 
 
-def _distribution(variable: Variable) -> Any:
-    distributions = _import_optuna().distributions
+def new_study(sampler: Any, pruner: Any = None) -> Any:
+    optuna = import_optuna()
+    logger = optuna.logging.get_logger("optuna")
+    level = logger.level
+    logger.setLevel(optuna.logging.WARNING)  # It announces every study.
+    try:
+        # Hyperband deals trials to its brackets by the study's name, which must not be random.
+        return optuna.create_study(sampler=sampler, pruner=pruner, study_name="torchbf")
+    finally:
+        logger.setLevel(level)
+
+
+def distribution(variable: Variable) -> Any:
+    distributions = import_optuna().distributions
     if isinstance(variable, Category):
         return distributions.CategoricalDistribution(range(len(variable.levels)))
     if isinstance(variable, Whole):
@@ -172,5 +174,5 @@ def _ranking(outputs: Tensor) -> Tensor:
     return order[outputs[order, 1:].clamp(min=0).sum(dim=1).argsort(stable=True)]
 
 
-def _import_optuna() -> Any:
+def import_optuna() -> Any:
     return checks.optional("optuna", "the method optuna", extra="optuna")

@@ -18,6 +18,7 @@ from . import (
     simulations,
     synthetic,
     testbed,
+    tuning,
 )
 from .pairs import PAIRS
 
@@ -36,6 +37,7 @@ BUILDERS: dict[str, Callable[..., Benchmark]] = {
     **published.BUILDERS,
     **constrained.BUILDERS,
     **mixed.BUILDERS,
+    **tuning.BUILDERS,
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import bbob, coarse_step, constrained, control, ladders, mixed, published
+from . import bbob, coarse_step, constrained, control, ladders, mixed, published, tuning
 from .catalogue import get
 from .noises import NOISES
 from .pairs import HELD_OUT, PAIRS
@@ -27,8 +27,8 @@ def _split(
     name: str, problems: Iterable[str], aside: tuple[str, ...], **values: tuple[Any, ...]
 ) -> dict[str, Grid]:
     """A suite to tune on, and a second one of the problems set aside for final figures."""
-    tuning = tuple(problem for problem in problems if problem not in aside)
-    return {name: _grid(tuning, **values), f"{name}-aside": _grid(aside, **values)}
+    kept = tuple(problem for problem in problems if problem not in aside)
+    return {name: _grid(kept, **values), f"{name}-aside": _grid(aside, **values)}
 
 
 _QUEUES = _grid(("mm1",), arrival_rate=(1, 2, 3, 4, 5))
@@ -52,6 +52,7 @@ SUITES: dict[str, Grid] = {
     **_split("published-small", published.BUILDERS, published.SET_ASIDE, replications=(15,)),
     **_split("constrained", constrained.BUILDERS, constrained.SET_ASIDE),
     **_split("mixed", mixed.BUILDERS, mixed.SET_ASIDE),
+    **_split("tuning", tuning.BUILDERS, tuning.SET_ASIDE),
 }
 
 
@@ -68,7 +69,7 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
     `coarse-step`, `ladders`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained`
     and `mixed` each have a second suite, such as `control-aside`, with a third of the problems, on
-    which no solver is to be tuned.
+    which no solver is to be tuned. `tuning` has one with half of them.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]
     return [get(problem, **settings | parameters) for problem, settings in grid]

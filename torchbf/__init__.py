@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 from . import checks
 from .analysis.diagnosis import Diagnosis, check
 from .analysis.evaluation import Estimate, estimate_mean, evaluate
+from .analysis.explanation import Explanation, explain
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
 from .definition.benchmark import Benchmark
 from .definition.parameters import Choice
 from .definition.problem import Problem
+from .definition.risk import CVaR
 from .definition.space import Space
 from .driver.minimize import SimulatorError, minimize
 from .driver.optimizer import Optimizer
@@ -24,6 +26,7 @@ from .simulation.weights import Weights
 from .solvers.astro.bfdf import AstroBFDF
 from .solvers.astro.df import AstroDF
 from .solvers.interface import Answer, Asking, Query, Solver, Stop, Task
+from .solvers.loops import as_solver
 from .solvers.multilevel.method import Multilevel
 from .solvers.plus.method import AstroBFDFPlus
 
@@ -40,11 +43,13 @@ __all__ = [
     "AstroBFDFPlus",
     "AstroDF",
     "Benchmark",
+    "CVaR",
     "Choice",
     "Cluster",
     "Comparison",
     "Diagnosis",
     "Estimate",
+    "Explanation",
     "Multilevel",
     "Optimizer",
     "Problem",
@@ -60,11 +65,13 @@ __all__ = [
     "Task",
     "Verdict",
     "Weights",
+    "as_solver",
     "check",
     "checks",
     "compare",
     "estimate_mean",
     "evaluate",
+    "explain",
     "minimize",
     "read_checkpoint",
     "rowwise",

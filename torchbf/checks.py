@@ -31,6 +31,7 @@ PACKAGES = {
     "control": "gymnasium box2d pygame-ce",
     "ladders": "torchsde torchdiffeq pytorch-kinematics",
     "pgpe": "evotorch",
+    "tuning": "scikit-learn",
     "simopt": "simoptlib",
 }
 

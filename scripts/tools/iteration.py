@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchbf
+from torchbf.solvers.plus import shape
 from torchbf.solvers.plus.region import Region
-from torchbf.solvers.plus.search import Search
 from torchbf.solvers.plus.surrogate import Surrogate
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
@@ -42,13 +42,13 @@ def iterations(seed: int) -> list[Iteration]:
         scale=1,
         crn=False,
     )
-    seen, move = [], Search.move
+    seen, next_region = [], shape.next_region
 
-    def watched(search: Search) -> None:
-        move(search)
-        seen.append(Iteration(search.surrogate, search.region))
+    def watched(surrogate: Surrogate, *others: Tensor) -> Region:
+        seen.append(Iteration(surrogate, region := next_region(surrogate, *others)))
+        return region
 
-    with patch.object(Search, "move", watched):
+    with patch.object(shape, "next_region", watched):
         torchbf.minimize(problem, 40, seed=seed, validation=0, progress=False)
     return seen
 

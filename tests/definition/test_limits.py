@@ -38,16 +38,12 @@ def test_one_variable_too_many_is_refused_before_any_call(method, most):
     spy = Spy(wide(most + 1))
     with pytest.raises(ValueError, match=f"up to {most} free variables, not {most + 1}") as error:
         torchbf.minimize(spy.problem, 1, method=method, validation=0)
-    assert ("method='cma'" in str(error.value)) == (most < VARIABLES["cma"])
+    assert "method='multilevel'" in str(error.value)
     assert not spy.calls
 
 
-@pytest.mark.parametrize("method", ["astro-df", "cobyqa"])
-def test_cma_is_advised_exactly_as_far_as_it_goes(method):
-    for dim in (VARIABLES["cma"], VARIABLES["cma"] + 1):
-        with pytest.raises(ValueError, match="free variables") as error:
-            torchbf.minimize(wide(dim), 1, method=method, validation=0)
-        assert ("cma" in str(error.value)) == (dim == VARIABLES["cma"])
+def test_the_method_that_is_advised_takes_more():
+    assert len(torchbf.Optimizer(wide(20_000), 1000, method="multilevel").ask()) > 0
 
 
 def test_fixing_variables_brings_a_problem_within_the_limit():

@@ -86,6 +86,6 @@ def test_an_id_column_is_never_taken_for_an_output(begin):
 
 
 def test_a_table_of_both_names_its_halves(begin):
-    run, table, stored = begin(low_cost=0.1, both=True)
+    run, table, stored = begin(low_cost=0.1, both=True, x0={"rate": 0.5})
     run.tell(pd.DataFrame({"low": -table.value, "id": table.id, "high": table.value})[::-1])
     assert stored().tolist() == [*table.value, *-table.value]

@@ -257,3 +257,32 @@ def test_a_random_draw_is_never_recommended(direction):
     study = new_study(direction=direction)
     study.optimize(lambda t: bowl(t) + t.suggest_int("seed", 0, 2**63 - 1) / 2**60, n_trials=20)
     assert recommended(study) == study.best_params
+
+
+def test_a_range_that_another_parameter_sets_is_searched():
+    random = np.random.default_rng(0)
+
+    def objective(trial):
+        first = trial.suggest_int("first", 1, 20)
+        second = trial.suggest_float("second", first, 40)
+        return (first - 12) ** 2 + (second - 15) ** 2 + 0.1 * random.normal()
+
+    sampler = OptunaSampler(seed=0)
+    (study := optuna.create_study(sampler=sampler)).optimize(objective, n_trials=100)
+    assert sampler.recommend(study) == {"first": 12, "second": pytest.approx(15, abs=0.7)}
+
+
+def test_the_reports_of_pruned_trials_lead_to_the_optimum():
+    def objective(trial):
+        level = 10 * sum((trial.suggest_float(name, 0, 1) - 0.3) ** 2 for name in "ab")
+        for step in range(3):
+            trial.report(level + 5 - step, step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return level
+
+    sampler = OptunaSampler(seed=0)
+    study = optuna.create_study(sampler=sampler, pruner=optuna.pruners.MedianPruner())
+    study.optimize(objective, n_trials=60)
+    assert sum(trial.state.name == "PRUNED" for trial in study.trials) > 10
+    assert list(sampler.recommend(study).values()) == pytest.approx([0.3, 0.3], abs=0.02)

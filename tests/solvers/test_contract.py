@@ -16,13 +16,21 @@ from torchbf.solvers.registry import METHODS, resolve_method
 
 BUDGET = 250
 # These fit a model for every few replications.
-SMALL_BUDGETS = {"astro-bfdf-plus": 40, "botorch": 10, "bads": 50, "optuna": 30, "cobyqa": 120}
+SMALL_BUDGETS = {
+    "astro-bfdf-plus": 40,
+    "botorch": 10,
+    "bads": 50,
+    "optuna": 30,
+    "tpe-hyperband": 30,
+    "cobyqa": 120,
+}
 OPTIONAL = {
     "bads": "pybads",
     "catcma": "cmaes",
     "optuna": "optuna",
     "sep-cma": "cmaes",
     "pgpe": "evotorch",
+    "tpe-hyperband": "optuna",
 }
 
 # Fewer and cheaper iterations, since each takes the Bayesian methods up to a second.

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import checks
 from ..definition import sizes
 from ..definition.problem import Problem, Vector, check_inside, check_problem, round_into_box
+from ..definition.risk import scores
 from ..driver.minimize import minimize
 from ..estimation.feasibility import Constraints
 from ..estimation.moments import mean_and_stderr
@@ -101,7 +102,7 @@ def evaluate(
     """Estimate the mean at `x` `[d]` from `n` high-fidelity replications.
 
     They are fresh even if a run had the same seed. One seed gives every point the same ones.
-    With a `space`, `x` may be a dict such as `result.params`.
+    With a `space`, `x` may be a dict such as `result.params`. With a `risk`, that is estimated.
     """
     point = _checked_point(problem, x)
     n = sizes.count("n", n, MAX_REPLICATIONS, "average several estimates with different seeds")
@@ -109,7 +110,9 @@ def evaluate(
     confidence = checks.between("confidence", confidence, 0, 1)
     grid = Grid(problem, point[None], n, seed)
     values = grid.simulate("high")
-    mean, stderr = mean_and_stderr(values[:, 0])
+    mean, stderr = mean_and_stderr(
+        scores(problem.risk, values[:, 0], -1 if problem.maximize else 1)
+    )
     failed, message = grid.failures.counts.total(), ""
     if failed == n:
         why = grid.failures.explain("each gave NaN or an infinity")
@@ -145,6 +148,8 @@ def estimate_mean(
     """
     point = _checked_point(problem, x)
     confidence = checks.between("confidence", confidence, 0, 1)
+    if problem.risk is not None:
+        raise ValueError("estimate_mean knows only the mean; for a risk, use evaluate")
     pilot = checks.whole("pilot", pilot, 3)
     sizes.count("pilot", pilot, MAX_PILOT, "give fewer, since more are drawn as they are needed")
     solver = _MeanSolver(checks.positive("stderr", stderr), pilot)
@@ -156,6 +161,7 @@ def estimate_mean(
         space=None,
         integer=None,
         known_constraints=None,
+        equalities=None,
         max_batch=problem.max_batch or ROWS_PER_CALL,
     )
     limit = sys.float_info.max if budget is None else budget

@@ -81,7 +81,7 @@ class Segments:
                 request = Request(fidelity, x[rows], self._stream.take(rows.numpy()), gradient=True)
             outputs, _ = call(problem, request)
             assert outputs.gradients is not None
-            gradients = scaling.scaled_gradients(outputs.gradients.cpu().double())
+            gradients = scaling.scaled_gradients(points[rows], outputs.gradients.cpu().double())
             slopes = (gradients * self._step[rows, None]).sum(dim=2)
             values = outputs.values[:, 0].where(allowed[rows], torch.nan)
             parts.append(torch.stack([places[rows].expand_as(values), values, slopes]))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from .. import checks
 from ..definition.parameters import Choice
 from ..definition.problem import Problem
+from ..definition.risk import CVaR
 from ..definition.space import Space
 from ..driver.optimizer import Optimizer
 from ..files import storage
@@ -18,7 +19,8 @@ from ..files.locks import lock
 from .exchange import check_names
 
 OF_PROBLEM = (
-    "x0 lower upper integer space constraints scale high_cost low_cost crn maximize max_batch name"
+    "x0 lower upper integer space constraints scale high_cost low_cost crn maximize max_batch name "
+    "equalities risk"
 ).split()
 # No time_limit: it counts the seconds of one process, and here each lives for one exchange.
 OF_RUN = "budget method seed batch starts validation tolerance data checkpoint".split()
@@ -88,7 +90,7 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def _checked(document: dict[str, Any]) -> dict[str, Any]:
-    given = {}
+    given: dict[str, Any] = {}
     for spelling, value in document.items():
         key = checks.known_name("setting", spelling, [*OF_PROBLEM, *OF_RUN])
         if key in given:
@@ -100,6 +102,10 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
     _check_tables(given)
     if "space" in given:
         given = {"x0": {}} | given | {"space": _space(given["space"])}
+    if isinstance(table := given.get("equalities"), dict):
+        given["equalities"] = tuple(table.get(key, table.get(key.swapcase())) for key in "Ab")
+    if "risk" in given:
+        given["risk"] = CVaR(given["risk"])
     for key, example in EXAMPLES.items():
         if key not in given:
             raise ValueError(f"{key} is missing; add a line such as {key} = {example}")

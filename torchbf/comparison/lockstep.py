@@ -80,7 +80,7 @@ class _Search:
     def unjudged_run(self) -> Run:
         if self._optimizer is None:
             return self._job.lost(CRASHED, self._message, self.seconds)
-        result = self._optimizer.result()
+        result = replace(self._optimizer.result())  # A copy has no evaluations to carry about.
         status = self._run_status or str(result.status)
         key, seconds = self._job.key, self.seconds
         return Run(*key, status, result.message, seconds, [], [], result, self._made_by)

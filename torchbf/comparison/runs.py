@@ -15,10 +15,11 @@ from torch import Tensor
 
 from ..definition.benchmark import Benchmark
 from ..definition.problem import Problem, known_values, round_into_box
+from ..definition.risk import scores
 from ..driver.optimizer import Optimizer
 from ..files import storage
 from ..results.failures import Failures
-from ..results.result import Record, Result, from_stored
+from ..results.result import Record, Result, from_stored, to_stored
 from ..simulation.grid import ROWS_PER_CALL, Grid
 from ..simulation.outputs import as_values
 from ..solvers.interface import Solver
@@ -57,7 +58,7 @@ class Run:
     feasible: list[bool] | None = None
 
     def to_stored(self) -> dict[str, Any]:
-        return vars(self) | {"result": self.result and vars(self.result)}
+        return vars(self) | {"result": self.result and to_stored(self.result)}
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Run":
@@ -138,6 +139,7 @@ class Protocol:
         grid = Grid(problem, distinct, self.replications, self.seed, failures)
         values = grid.simulate("high", rows=runs * ROWS_PER_CALL)
         values = values.view(len(distinct), self.replications, -1)
+        values[..., 0] = scores(problem.risk, values[..., 0], -1 if problem.maximize else 1)
         mostly_failed = 2 * values.isnan().sum(dim=1) > self.replications
         means = values.nanmean(dim=1)
         # A sum of values near the largest float overflows. Scaling by a power of two is exact.

@@ -6,7 +6,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from .. import checks
-from .problem import Oracle, Problem, Vector, as_point
+from .arguments import as_point
+from .problem import Oracle, Problem, Vector
 
 
 class Benchmark(Problem):

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from .arguments import as_point, known_columns, number_of_constraints
+from .equalities import Equalities, broken, check_solvable, checked_equalities
 from .fidelities import (
     Differentiable,
     Fidelity,
@@ -24,7 +26,8 @@ from .fidelities import (
 )
 from .integers import Selection, integer_mask
 from .modes import plain_tensors
-from .space import Space, start
+from .risk import CVaR
+from .space import Space, kinds
 
 Vector: TypeAlias = float | Sequence[float] | npt.NDArray[Any] | Tensor
 Oracle: TypeAlias = Callable[[Tensor, Any], Any]
@@ -63,6 +66,8 @@ class Problem:
         known_constraints: A cheap function from `x` `[m, d]` to `[m, j]`. It must be 0 or less at
             `x0`, and is so at every point that is simulated. It is given `x` on the CPU, unless it
             works only on `device`.
+        equalities: `(A, b)`. Every point that is simulated has A x = b, and `x0` must too.
+        risk: What to minimise in place of the mean, such as `CVaR(0.95)`.
         high_cost: What one replication of `high` costs, in the budget's units.
         low_cost: The same for `low`, and required with it: a list for a ladder.
         both: Returns `(high, low)` from one run, for simulators whose long run contains the
@@ -110,6 +115,8 @@ class Problem:
         name: str | None = None,
         gradient: Differentiable = False,
         gradient_cost: float = 3.0,
+        risk: CVaR | None = None,
+        equalities: tuple[Any, Any] | None = None,
     ) -> None:
         self.high: Oracle = elsewhere if high is None else high
         if self.high is elsewhere and low is None and low_cost is not None:
@@ -123,8 +130,12 @@ class Problem:
         self.lower = checks.vector("lower", lower, self.dim)
         self.upper = checks.vector("upper", upper, self.dim)
         self.integer = integer_mask(integer, self.dim)
-        self.constraints = _number_of_constraints(constraints)
+        self.constraints = number_of_constraints(constraints)
         self.known_constraints = known_constraints
+        self.equalities = checked_equalities(equalities, self.dim)
+        if not (risk is None or isinstance(risk, CVaR)):
+            raise TypeError(f"risk must be None or one such as torchbf.CVaR(0.95), not {risk!r}")
+        self.risk = risk
         # They are called many times for each simulator call, and each would make a GPU wait.
         self._known_on = torch.device("cpu")
         self.high_cost = checks.positive("high_cost", high_cost)
@@ -243,10 +254,24 @@ class Problem:
             )
         if self.integer is not None:
             self._round_bounds(self.integer)
+        if self.equalities is not None:
+            self._check_equalities(self.equalities)
         check_inside(self, "x0", self.x0)
         if self.scale is not None:
             for i, step in enumerate(self.scale.tolist()):
                 checks.positive(f"scale[{i}]", step)
+
+    def _check_equalities(self, equalities: Equalities) -> None:
+        barred = torch.zeros(self.dim, dtype=torch.bool) if self.integer is None else self.integer
+        if self.space is not None:
+            barred = barred | torch.tensor([kind.log for kind in kinds(self.space)])
+        if (barred := barred & equalities.matrix.any(dim=0) & (self.lower < self.upper)).any():
+            raise ValueError(
+                f"equalities cannot hold {self.names[checks.first(barred)]}, which is whole, a "
+                "choice or on a log scale; give it a coefficient of 0, or solve for it yourself"
+            )
+        if broken(equalities, self.x0).any():
+            check_solvable(equalities, self.lower, self.upper)
 
     def _round_bounds(self, whole: Tensor) -> None:
         lower = torch.where(whole, self.lower.ceil(), self.lower)
@@ -267,37 +292,6 @@ class Problem:
             )
 
 
-def as_point(name: str, given: Any, space: Space | None) -> Tensor:
-    """A point `[d]` from a vector or, with a `space`, from some values by name."""
-    if space is None:
-        if given is None:
-            raise TypeError(f"{name} is required: give the starting point, or a space")
-        if isinstance(given, Mapping):
-            raise ValueError(
-                f"{name} can be a dict only with space=Space(...); give one, or a list"
-            )
-        return checks.vector(name, given)
-    if not isinstance(space, Space):
-        raise TypeError(f"space must be a torchbf.Space, as in Space(rate=(0, 1)), not {space!r}")
-    if given is None or isinstance(given, Mapping):
-        return start(space, given or {})
-    if len(point := checks.vector(name, given)) != len(space.names):
-        raise ValueError(
-            f"{name} has {len(point)} entries but the space has {len(space.names)}; "
-            f"give a dict with values for {', '.join(space.names)}"
-        )
-    return point
-
-
-def _number_of_constraints(constraints: Any) -> int:
-    if callable(constraints) or isinstance(constraints, list | tuple | dict):
-        raise TypeError(
-            "constraints is the number of values that the simulator returns after its objective, "
-            f"not {constraints!r}; give a function of x alone as known_constraints"
-        )
-    return checks.whole("constraints", constraints, minimum=0)
-
-
 def known_values(problem: Problem, x: Tensor) -> Tensor:
     """The known constraints `[p, j]` at points `[p, d]`, in float64 and with infinity for NaN."""
     if problem.known_constraints is None:
@@ -309,28 +303,7 @@ def known_values(problem: Problem, x: Tensor) -> Tensor:
             raise
         problem._known_on = problem.device  # The function holds tensors of that device.
         return known_values(problem, x)
-    return _as_columns(given, len(x)).nan_to_num(math.inf, math.inf, -math.inf)
-
-
-def _as_columns(given: Any, rows: int) -> Tensor:
-    wanted = "known_constraints must return numbers [m, j] or [m] for x [m, d]"
-    if isinstance(given, list | tuple) and any(getattr(each, "ndim", 0) for each in given):
-        raise ValueError(f"{wanted}, not a list of arrays; use torch.stack([...], dim=1)")
-    try:
-        values = checks.as_float64(given)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{wanted}, not {given!r}") from error
-    if (given.dtype if isinstance(given, Tensor) else np.asarray(given).dtype) in (
-        torch.bool,
-        bool,
-    ):
-        raise ValueError(f"{wanted}, not True or False; for a <= b, return a - b")
-    if values.ndim not in (1, 2) or len(values) != rows:
-        raise ValueError(
-            f"{wanted}, but gave shape {list(values.shape)} for m = {rows}; "
-            "x holds a point in each row, so its first variable is x[:, 0]"
-        )
-    return values[:, None] if values.ndim == 1 else values
+    return known_columns(given, len(x)).nan_to_num(math.inf, math.inf, -math.inf)
 
 
 def round_into_box(problem: Problem, x: Tensor) -> Tensor:
@@ -362,10 +335,16 @@ def check_inside(problem: Problem, name: str, x: Tensor) -> None:
             f"{name}[{i}] = {x[i]} must be a whole number, as {problem.names[i]} takes no others; "
             "round it"
         )
+    if problem.equalities is not None and (missed := broken(problem.equalities, x)).any():
+        row, target = (each[checks.first(missed)] for each in problem.equalities)
+        raise ValueError(
+            f"{name} breaks row {checks.first(missed)} of equalities: A x is {row @ x:.10g} "
+            f"where b is {target:.10g}; give as {name} a point that meets them"
+        )
     if problem.known_constraints is not None:
         values = known_values(problem, round_into_box(problem, x[None]))[0]
-        if (broken := values > 0).any():
-            j = checks.first(broken)
+        if (above := values > 0).any():
+            j = checks.first(above)
             raise ValueError(
                 f"{name} breaks known_constraints: value {j} is {values[j]:g} there; "
                 f"give as {name} a point where each is 0 or less"

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from .equalities import Projection
 from .lattice import Lattice
 from .problem import Problem, known_values, round_into_box
 
@@ -17,9 +18,9 @@ class Scaling:
     """Puts `x0` at the origin of the `Lattice`'s coordinates, and divides each by its scale."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self.problem = problem
         self._lattice = lattice = Lattice(problem)
-        self.discrete, self.choices = lattice.discrete, lattice.blocks
+        self.discrete, self.choices, self.source = lattice.discrete, lattice.blocks, lattice.source
         self.continuous = not self.discrete.any()
         self._origin = lattice.encode(problem.x0)
         self._lower, self._upper = lattice.lower, lattice.upper
@@ -28,6 +29,11 @@ class Scaling:
         self.step = self._scale()
         self.lower = (self._lower - self._origin) / self.step
         self.upper = (self._upper - self._origin) / self.step
+        self._projection = None
+        if problem.equalities is not None:
+            scales = torch.zeros_like(problem.x0)
+            scales[lattice.source] = self.step * ~self.discrete
+            self._projection = Projection(problem.equalities, problem.lower, problem.upper, scales)
 
     def resolution(self, scaled: Tensor) -> float:
         """The shortest scaled step from `scaled` `[k]` that rounding keeps in every variable."""
@@ -41,7 +47,7 @@ class Scaling:
 
     def _resolutions(self, scaled: Tensor) -> Tensor:
         size = self._origin.abs() / self.step + scaled.abs()
-        rounding = torch.finfo(self._problem.dtype).eps * size
+        rounding = torch.finfo(self.problem.dtype).eps * size
         # The least positive float, so that a step from exactly 0 has a length too.
         return rounding.clamp(min=math.ulp(0.0))
 
@@ -50,7 +56,7 @@ class Scaling:
 
         The first guess may be far off: a box can span many decades, and a start can be almost 0.
         """
-        if self._problem.scale is not None:
+        if self.problem.scale is not None:
             return torch.ones_like(self.step)
         boxed = self._lower.isfinite() & self._upper.isfinite()
         steps = torch.where(boxed, _step_from_start(self._origin), self.step.clamp(min=1))
@@ -62,19 +68,27 @@ class Scaling:
 
     def to_user(self, scaled: Tensor) -> Tensor:
         """Map `[p, k]` to the nearest valid points `[p, d]`, in the problem's dtype on the CPU."""
+        x = self._unscaled(scaled)
+        if self._projection is not None:
+            x = self._projection(x).where(scaled.any(dim=1, keepdim=True), x)
+        return round_into_box(self.problem, x)
+
+    def _unscaled(self, scaled: Tensor) -> Tensor:
         unscaled = self._origin + scaled * self.step
         # A scaled bound stands for the bound itself, whatever the rounding on the way back.
         inside = torch.where(scaled <= self.lower, self._lower, unscaled)
         inside = torch.where(scaled >= self.upper, self._upper, inside)
         if self.continuous:
-            x = self._problem.x0.repeat(len(scaled), 1)
+            x = self.problem.x0.repeat(len(scaled), 1)
             x[:, self._lattice.source] = inside
         else:
             x = self._lattice.decode(torch.where(self.discrete, unscaled, inside))
-        return round_into_box(self._problem, x)
+        return x
 
-    def scaled_gradients(self, gradients: Tensor) -> Tensor:
-        """Map gradients `[..., d]` in x to `[..., k]`, with 0 for each discrete variable."""
+    def scaled_gradients(self, scaled: Tensor, gradients: Tensor) -> Tensor:
+        """Map gradients `[p, j, d]` at the points `[p, k]` to `[p, j, k]`; 0 where discrete."""
+        if self._projection is not None:
+            gradients = self._projection.pull_back(self._unscaled(scaled), gradients)
         return gradients[..., self._lattice.source] * self.step.masked_fill(self.discrete, 0.0)
 
     def round(self, scaled: Tensor) -> Tensor:
@@ -92,13 +106,13 @@ class Scaling:
 
     def known_constraints(self, scaled: Tensor) -> Tensor:
         """Their values `[p, j]` at the points that the simulator would see for `[p, k]`."""
-        if self._problem.known_constraints is None:
+        if self.problem.known_constraints is None:
             return scaled.new_empty(len(scaled), 0)
-        return known_values(self._problem, self.to_user(scaled))
+        return known_values(self.problem, self.to_user(scaled))
 
     def _scale(self) -> Tensor:
-        if self._problem.scale is not None:
-            step = self._problem.scale[self._lattice.source]
+        if self.problem.scale is not None:
+            step = self.problem.scale[self._lattice.source]
         else:
             step = self._upper / 5 - self._lower / 5
             step = torch.where(step.isfinite(), step, _step_from_start(self._origin))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..definition.budget import Budget
+from ..definition.risk import scores
 from ..definition.scaling import Scaling
 from ..estimation.feasibility import Constraints
 from ..estimation.moments import mean_and_stderr
@@ -88,7 +89,7 @@ class History:
             for record in records:
                 record["params"] = record["params"].copy()
         if start == 0:
-            fun, stderr = mean_and_stderr(self._start_values)
+            fun, stderr = mean_and_stderr(scores(self._problem.risk, self._start_values))
             stderr = self.noise.stderr(stderr, fun, len(self._start_values))
             records[0].update(fun=self._sign * fun, stderr=stderr)
         return records

@@ -9,6 +9,7 @@ from ..definition.budget import Budget
 from ..definition.problem import Problem
 from ..record.events import FIRST_ID, Asked, GivenUp, GradientSums, Paid
 from ..record.rows import Rows
+from ..record.table import Latest
 from ..simulation.oracles import Ids
 from ..simulation.outputs import Outputs
 from .validation import reserved_rows
@@ -58,6 +59,7 @@ class Ledger:
         budget: What may be spent, and has been.
         constraints: How many values follow the objective in each replication.
         in_flight: The rows of each request that a caller holds and has not answered, oldest first.
+        latest: The payments that a result keeps.
         next_input: The first random input that no row has had, by `Rows.validation`.
     """
 
@@ -65,6 +67,7 @@ class Ledger:
         self.budget = Budget(limit, problem.levels)
         self.constraints = problem.constraints
         self.in_flight: list[Rows] = []
+        self.latest = Latest(problem)
         self._main: Order | None = None
         self._spares: list[Order] = []
         self._next_id, self.next_input = FIRST_ID, {False: 0, True: 0}
@@ -149,6 +152,7 @@ class Ledger:
         elif isinstance(event, Paid):
             self.budget.charge(rows.fidelity, len(rows), rows.gradient, event.outputs.n_failed)
             self._land(rows.ids)
+            self.latest.add(event)
         for order in self._orders:
             before = order.unanswered
             order.enter(event)

@@ -24,6 +24,7 @@ from ..simulation.streams import resolve_seed
 from ..solvers.interface import Solver, Stop
 from ..solvers.registry import DEFAULT_METHOD, resolve_method
 from . import answers
+from .blocks import warn_of_thin_tail
 from .deadline import Deadline
 from .multistart import Starts, checked_starts
 from .replay import replay
@@ -73,6 +74,7 @@ class Optimizer:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one record, not {callback!r}")
         budget = checks.positive("budget", budget)
+        warn_of_thin_tail(problem, budget)
         share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
         deadline = None
         if time_limit is not None:
@@ -88,7 +90,9 @@ class Optimizer:
             tolerance=0.0 if tolerance is None else checks.at_least("tolerance", tolerance, 0),
         )
         stored = None if checkpoint is None else stored_method(checkpoint)
-        self._settings = replace(self._settings, solver=chosen_solver(self._settings, stored))
+        self._settings = replace(
+            self._settings, solver=chosen_solver(self._settings, budget, stored)
+        )
         self._callback, self._failures = callback, Failures()
         self._stop: Stop | None = None
         self._last_asked: Rows | None = None

@@ -168,6 +168,7 @@ class Run:
                 history.noise,
                 history.constraints,
                 history.violation,
+                self._settings.problem.risk,
             )
             layout = Layout(self._scaling, crn, True, first_input)
             self._validating = Steps(steps, self._settings, self._scaling, layout)
@@ -202,7 +203,7 @@ class Run:
         self, search: Steps[Stop], query: Query, receive: Callable[[Any], object], paid: Paid
     ) -> None:
         self.history.watch(paid, query.points)
-        receive(search.answer(paid.outputs, None))
+        receive(search.answer(query, paid.outputs, None))
 
     def _note_records(self) -> None:
         if fresh := self.history.copies(self._noted):

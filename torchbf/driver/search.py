@@ -19,6 +19,7 @@ from ..solvers.interface import Asking, Query, Replications, Solver, Stop, Task,
 from ..solvers.multilevel.method import Multilevel
 from ..solvers.plus.method import AstroBFDFPlus
 from ..solvers.registry import resolve_method
+from .blocks import Blocks
 from .history import History
 from .ledger import Ledger
 from .multistart import search_from, spread_out
@@ -34,7 +35,7 @@ def begin_search(
     settings: Settings, ledger: Ledger, history: History, stored: Sequence[Paid]
 ) -> tuple[Task, Asking[Stop]]:
     """The solver's task and its queries. If the run has `stored` payments, it goes on from them."""
-    scaling, starts, solver = Scaling(settings.problem), settings.starts, settings.solver
+    scaling = Scaling(settings.problem)
     # With the same random choices, a restarted solver would try the same points again.
     key = [] if ledger.next_id == FIRST_ID else [ledger.next_id]
     generator = make_generator(settings.stream_seed(), Purpose.SOLVER, *key)
@@ -42,28 +43,45 @@ def begin_search(
     task.earlier, task.tolerance = _earlier(settings, scaling, stored), settings.tolerance
     precisions = (paid.outputs.precision for paid in stored if "high" in paid.by_fidelity())
     task.precision = max(precisions, default=0.0)
+    if (risk := settings.problem.risk) is None or not task.dim:
+        return task, _steps(task, settings, ledger.budget, history if stored else None)
+    blocks = Blocks(task, risk)
+    return task, blocks.run(
+        _steps(blocks.view, settings, ledger.budget, history if stored else None)
+    )
+
+
+def _steps(task: Task, settings: Settings, budget: Budget, earlier: History | None) -> Asking[Stop]:
+    starts, solver = settings.starts, settings.solver
     if not task.dim:
-        return task, _nothing_to_move(task)
-    if stored:
-        return task, _from_latest(task, solver, ledger.budget, history)
+        return _nothing_to_move(task)
+    if earlier is not None:
+        return _from_latest(task, solver, budget, earlier)
     if isinstance(starts, Tensor):
-        return task, search_from(task, solver, scaling.from_user(starts))
-    if starts > 1:
-        return task, search_from(task, solver, spread_out(task, starts - 1))
-    return task, solver.solve(task)
+        return search_from(task, solver, Scaling(settings.problem).from_user(starts))
+    return (
+        search_from(task, solver, spread_out(task, starts - 1))
+        if starts > 1
+        else solver.solve(task)
+    )
 
 
-def chosen_solver(settings: Settings, stored_method: str | None) -> Solver:
+def idle_task(settings: Settings, limit: float) -> Task:
+    """The task of a run with that budget, before its first row."""
+    problem = settings.problem
+    scaling, budget = Scaling(problem), Budget(limit, problem.levels)
+    task = Task(problem, scaling, budget, settings.batch, torch.Generator(), lambda *_: None)
+    task.earlier, task.tolerance = _earlier(settings, scaling, []), settings.tolerance
+    return task if problem.risk is None else Blocks(task, problem.risk).view
+
+
+def chosen_solver(settings: Settings, limit: float, stored_method: str | None) -> Solver:
     """The one that runs. `auto` goes on with the method that began a checkpoint."""
     if not isinstance(auto := settings.solver, Auto):
         return auto
     if stored_method in (AstroBFDFPlus.name, Multilevel.name):
         return resolve_method(stored_method)
-    problem = settings.problem
-    scaling, budget = Scaling(problem), Budget(0.0, problem.levels)
-    task = Task(problem, scaling, budget, settings.batch, torch.Generator(), lambda *_: None)
-    task.earlier, task.tolerance = _earlier(settings, scaling, []), settings.tolerance
-    return auto.choose(task)
+    return auto.choose(idle_task(settings, limit))
 
 
 def _earlier(settings: Settings, scaling: Scaling, stored: Sequence[Paid]) -> Replications | None:

@@ -34,7 +34,8 @@ class Steps(Generic[T]):
 
     def send(self, paid: Paid) -> None:
         """Answer the query with all its rows."""
-        self._resume(self.answer(paid.outputs, paid.gradients))
+        assert self.query is not None
+        self._resume(self.answer(self.query, paid.outputs, paid.gradients))
 
     def close(self) -> None:
         self._steps.close()
@@ -49,22 +50,28 @@ class Steps(Generic[T]):
         else:
             self.query = self._named(query)
 
-    def answer(self, outputs: Outputs, gradients: GradientSums | None) -> Tensor | Answer:
+    def answer(
+        self, query: Query, outputs: Outputs, gradients: GradientSums | None
+    ) -> Tensor | Answer:
         """What a solver receives for these outputs."""
         signs = self._settings.signs
         values = Outputs(outputs.values * signs).compact
         if gradients is None:
             return values
         means = gradients.sums * (signs[:, None] / gradients.counts[:, None, None])
-        return Answer(values, self._scaling.scaled_gradients(means).squeeze(1), gradients.counts)
+        return Answer(
+            values, self._scaling.scaled_gradients(query.points, means).squeeze(1), gradients.counts
+        )
 
     def _empty_answer(self, query: Query) -> Tensor | Answer:
         width, points = len(self._settings.signs), len(query.points)
         outputs = Outputs(query.points.new_empty(0, 1 + (query.fidelity == "both"), width))
         if not query.gradient:
-            return self.answer(outputs, None)
+            return self.answer(query, outputs, None)
         sums = query.points.new_full((points, width, self._settings.problem.dim), math.nan)
-        return self.answer(outputs, GradientSums(sums, torch.zeros(points, dtype=torch.int64)))
+        return self.answer(
+            query, outputs, GradientSums(sums, torch.zeros(points, dtype=torch.int64))
+        )
 
     def _named(self, query: Query) -> Query:
         """`query` with the name that requests give its level, which the problem must have."""

@@ -6,7 +6,7 @@ import torch
 
 from ..record.variables import params_at
 from ..results.failures import Failures
-from ..results.result import CLEAR_LOSS, Record, Result, Status
+from ..results.result import CLEAR_LOSS, Record, Result, Status, with_evaluations
 from ..results.wording import with_error
 from ..solvers.interface import Stop
 from .run import Run
@@ -30,7 +30,7 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
     status, message = _ending(run, settings, stop, failures)
     verdict, unknown = final.verdict, [torch.nan] * settings.problem.constraints
     replications = budget.replications()
-    return Result(
+    result = Result(
         x=last.x.clone(),
         fun=final.fun,
         stderr=final.stderr,
@@ -59,6 +59,7 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
         feasibility=verdict.feasibility if verdict else None,
         start_feasibility=final.start_verdict.feasibility if final.start_verdict else None,
     )
+    return with_evaluations(result, run.ledger.latest.tabulator())
 
 
 def return_to_start(run: Run) -> list[Record]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..definition.risk import CVaR, scores
 from ..estimation.feasibility import LEVEL, Assessment, Constraints
 from ..estimation.moments import mean_and_stderr
 from ..estimation.noise import Noise
@@ -53,7 +54,13 @@ def rows_after(replications: float, share: float) -> int:
 
 
 def validate(
-    x: Tensor, rows: int, crn: bool, noise: Noise, constraints: Constraints | None, violation: float
+    x: Tensor,
+    rows: int,
+    crn: bool,
+    noise: Noise,
+    constraints: Constraints | None,
+    violation: float,
+    risk: CVaR | None,
 ) -> Asking[Validation]:
     """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`.
 
@@ -68,7 +75,7 @@ def validate(
         verdict = constraints.verdict(values[: counts[0], 1:], violation)
         start_verdict = constraints.verdict_at_start() if x.any() else verdict
         values = values[:, 0]
-    end, start = torch.split(values, counts)
+    end, start = (scores(risk, each) for each in torch.split(values, counts))
     at_x = _estimate(end, noise)._replace(verdict=verdict, start_verdict=start_verdict)
     at_x0 = _estimate(start if x.any() else end, noise)._replace(
         gain=0.0,

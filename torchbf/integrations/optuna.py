@@ -20,7 +20,7 @@ except ImportError:
     raise
 
 from .optuna_search import StudySearch, best_trial, successes
-from .optuna_space import Distributions, search_space
+from .optuna_space import Distributions, StudySpace, clipped, search_space
 
 
 class OptunaSampler(BaseSampler):
@@ -45,12 +45,11 @@ class OptunaSampler(BaseSampler):
         self._seed = resolve_seed(seed)
         self._startup = checks.whole("n_startup_trials", n_startup_trials, minimum=0)
         self._lock = threading.Lock()
-        # The main search, and then any that keeps workers busy while it waits for a slow trial.
-        self._searches: list[StudySearch] = []
+        self._search: StudySearch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A running search cannot be copied, and need not be: another starts from the study.
-        return vars(self) | {"_lock": None, "_searches": []}
+        return vars(self) | {"_lock": None, "_search": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
@@ -60,7 +59,8 @@ class OptunaSampler(BaseSampler):
 
         With noise, `study.best_params` are only those of the luckiest trial. The point may be one
         that no trial has run, and has a value for each conditional parameter, used there or not.
-        If the sampler has not searched all parameters, it is that of the best trial.
+        If the sampler has not searched all parameters, it is that of the best trial. If a
+        range depends on another parameter, it is that of the trial nearest to the model's point.
         """
         with self._lock:
             finished = self._finished(study)
@@ -74,8 +74,15 @@ class OptunaSampler(BaseSampler):
             if not distributions or any(unsearched):
                 return dict(best.params)
             self._catch_up(distributions, finished)
-            searches = self._searches or [self._begin(study, distributions, finished, self._seed)]
-            return good[-1].params | searches[0].recommendation()
+            search = self._search or self._begin(study, distributions, finished, self._seed)
+            params = search.recommendation()
+            # Only the objective knows a range that other parameters set, so a trial must vouch.
+            if any(
+                distributions.get(name, each) != each
+                for name, each in good[-1].distributions.items()
+            ):
+                return dict(StudySpace(distributions).nearest(good, params).params)
+            return good[-1].params | params
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
         """The parameters that the method searches. Optuna calls this."""
@@ -90,12 +97,10 @@ class OptunaSampler(BaseSampler):
             if not search_space or len(finished) < self._startup or not successes(finished):
                 return {}
             self._catch_up(search_space, finished)
-            for search in self._searches:
-                if (params := search.assign(trial)) is not None:
-                    return params
-            search = self._begin(study, search_space, finished, self._seed_for(trial))
-            self._searches[1:] = [search]
-            return search.assign(trial) or {}
+            if self._search is None or (params := self._search.assign(trial)) is None:
+                self._search = self._begin(study, search_space, finished, self._seed_for(trial))
+                params = self._search.assign(trial)
+            return params or {}
 
     def sample_independent(
         self,
@@ -104,8 +109,14 @@ class OptunaSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        """A random value for a parameter that the method does not search yet. Optuna calls this."""
+        """The nearest value that a narrower range allows, or a random one. Optuna calls this."""
         self._raise_error_if_multi_objective(study)
+        with self._lock:
+            planned = self._search.planned(trial) if self._search else {}
+        if param_name in planned:
+            value = clipped(planned[param_name], param_distribution)
+            if param_distribution._contains(param_distribution.to_internal_repr(value)):
+                return value
         sampler = RandomSampler(self._seed_for(trial, zlib.crc32(param_name.encode())))
         return sampler.sample_independent(study, trial, param_name, param_distribution)
 
@@ -117,10 +128,10 @@ class OptunaSampler(BaseSampler):
         ]
 
     def _catch_up(self, distributions: Distributions, finished: list[FrozenTrial]) -> None:
-        # Out of the list meanwhile, so that a search that is interrupted is never used again.
-        searches, self._searches = self._searches, []
-        if searches and searches[0].catch_up(distributions, finished):
-            self._searches = searches
+        # Put aside meanwhile, so that a search that is interrupted is never used again.
+        search, self._search = self._search, None
+        if search and search.catch_up(distributions, finished):
+            self._search = search
 
     def _begin(
         self, study: Study, distributions: Distributions, finished: list[FrozenTrial], seed: int

@@ -1,6 +1,7 @@
 """One run of the default method, whose rows are an Optuna study's trials."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ LEAST_BUDGET = 500
 # A run cannot take in trials that it did not ask for. Once they are this share of the study, one
 # that starts from them all knows enough more to be worth losing the old one's trust region.
 MOST_UNSEEN = 0.2
+# So many complete trials foretell the end of a pruned one.
+NEIGHBOURS = 5
 
 
 def successes(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
@@ -53,20 +56,23 @@ class StudySearch:
         problem = self._space.problem(best.params, maximize, len(self._constraints))
         data = None
         if successes(usable):
-            outputs = pd.DataFrame(self._outputs(usable), columns=output_names(problem))
+            outputs = pd.DataFrame(self._outputs(usable, finished), columns=output_names(problem))
             data = outputs.assign(**self._space.columns(usable, problem))
         budget = max(LEAST_BUDGET, len(finished))
-        self._optimizer = Optimizer(problem, budget, seed=seed, validation=0, data=data)
+        self._optimizer = Optimizer(
+            problem, budget, method="astro-bfdf-plus", seed=seed, validation=0, data=data
+        )
 
     def assign(self, trial: FrozenTrial) -> dict[str, Any] | None:
-        """The parameters of a row for `trial`; None if all rows of the batch are being run."""
-        if self._optimizer.done:
+        """The parameters of a row for `trial`; None if there is none until others have ended."""
+        if self._optimizer.done or (request := self._optimizer.ask(1)) is None:
             return None
-        request, taken = self._optimizer.ask(), {row for row, _ in self._assigned.values()}
-        for row, x in zip(request.ids.tolist(), request.x, strict=True):
-            if row not in taken:
-                return self._assigned.setdefault(trial.number, (row, self._space.params(x)))[1]
-        return None
+        row = int(request.ids[0]), self._space.params(request.x[0])
+        return self._assigned.setdefault(trial.number, row)[1]
+
+    def planned(self, trial: FrozenTrial) -> dict[str, Any]:
+        """The parameters that `assign` gave to `trial`, if any."""
+        return self._assigned.get(trial.number, (0, {}))[1]
 
     def catch_up(self, distributions: Distributions, finished: list[FrozenTrial]) -> bool:
         """Take the values of assigned rows, and say whether this search still suits the study."""
@@ -85,9 +91,7 @@ class StudySearch:
 
     def recommendation(self) -> dict[str, Any]:
         """Where the model puts the best mean."""
-        result = self._optimizer.result()
-        # Until its first batch is told, the method's answer to the data is that batch's centre.
-        return self._space.params(result.x if result.nit else self._optimizer.ask().x[0])
+        return self._space.params(self._optimizer.result().x)
 
     def _collect(self, finished: list[FrozenTrial]) -> None:
         """A row whose trial ran elsewhere, as a partly enqueued one does, is assigned again."""
@@ -98,9 +102,11 @@ class StudySearch:
                 if self._space.ran_at(trial, params):
                     rows.append(row)
                     answered.append(trial)
+                elif not self._optimizer.done:
+                    self._optimizer.give_up([row])
         if rows:
             self._seen.update(trial.number for trial in answered)
-            outputs = self._outputs(answered)
+            outputs = self._outputs(answered, finished)
             self._optimizer.tell(outputs if self._constraints else outputs[:, 0], rows)
 
     def _usable(self, trial: FrozenTrial) -> bool:
@@ -108,20 +114,43 @@ class StudySearch:
         whole = not self._constraints or trial.constraints.keys() >= {*self._constraints}
         return self._space.holds(trial) and (whole or trial.state is not TrialState.COMPLETE)
 
-    def _outputs(self, trials: list[FrozenTrial]) -> npt.NDArray[np.float64]:
-        """The objective and the constraints, `[p, 1 + k]`.
-
-        A pruned trial counts as failed, which steers the search away. Its last report is of an
-        unfinished run, and would mislead the model.
-        """
-        outputs = np.full((len(trials), 1 + len(self._constraints)), math.nan)
+    def _outputs(
+        self, trials: list[FrozenTrial], finished: list[FrozenTrial]
+    ) -> npt.NDArray[np.float64]:
+        """The objective and the constraints of `trials`, `[p, 1 + k]`, with NaN for a failure."""
+        outputs, complete = (
+            np.full((len(trials), 1 + len(self._constraints)), math.nan),
+            successes(finished),
+        )
         for row, trial in zip(outputs, trials, strict=True):
-            if trial.state is TrialState.COMPLETE:
-                row[:] = (
-                    trial.value,
-                    *(trial.constraints.get(k, math.nan) for k in self._constraints),
+            if trial.state is not TrialState.FAIL:
+                value = (
+                    trial.value
+                    if trial.state is TrialState.COMPLETE
+                    else _foreseen(trial, complete)
                 )
+                row[:] = value, *(trial.constraints.get(k, math.nan) for k in self._constraints)
         return outputs
+
+
+def _foreseen(pruned: FrozenTrial, complete: list[FrozenTrial]) -> float:
+    """The value that a `pruned` trial would have ended at; NaN if nothing tells.
+
+    Its last report is a cheaper fidelity. The `complete` trials whose reports at that step were
+    nearest to it show how such a report relates to the end.
+    """
+    if (step := pruned.last_step) is None:
+        return math.nan
+    report = pruned.intermediate_values[step]
+    pairs = [
+        (t.intermediate_values[step], t.values[0])
+        for t in complete
+        if math.isfinite(t.intermediate_values.get(step, math.nan))
+    ]
+    nearest = sorted(pairs, key=lambda pair: abs(pair[0] - report))[:NEIGHBOURS]
+    return (
+        report + statistics.median(end - early for early, end in nearest) if nearest else math.nan
+    )
 
 
 def _constraint_names(finished: list[FrozenTrial]) -> list[str]:

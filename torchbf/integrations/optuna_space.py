@@ -23,8 +23,8 @@ Distributions: TypeAlias = dict[str, BaseDistribution]
 
 # A parameter that none of so many trials has used is taken to have left the objective.
 RECENT = 50
-# A range counts once so many uses in a row agree. One set by another parameter seldom does.
-AGREEING = 3
+# A parameter with so many ranges among those trials has one that another parameter sets.
+VARYING = 3
 
 
 def search_space(complete: Sequence[FrozenTrial]) -> Distributions:
@@ -37,16 +37,35 @@ def search_space(complete: Sequence[FrozenTrial]) -> Distributions:
     for trial in complete[-RECENT:]:
         for name, distribution in trial.distributions.items():
             uses[name].append(distribution)
-    steady = {
-        name: used[-1]
+    ranges = {
+        name: _hull(name, complete) if len(set(used)) >= VARYING else used[-1]
         for name, used in sorted(uses.items())
-        if all(each == used[-1] for each in used[-AGREEING:]) and _can_search(used[-1])
     }
+    steady = {name: each for name, each in ranges.items() if each and _can_search(each)}
     # The widest go first, since one of them takes the room of many.
     narrowest = sorted(steady, key=lambda name: _variables(steady[name]))
     totals = accumulate(_variables(steady[name]) for name in narrowest)
     kept = {name for name, total in zip(narrowest, totals, strict=True) if total <= MAX_VARIABLES}
     return {name: each for name, each in steady.items() if name in kept}
+
+
+def _hull(name: str, trials: Sequence[FrozenTrial]) -> BaseDistribution | None:
+    """The least range that holds all that a parameter has had; None if they are of other kinds."""
+    used: list[Any] = [t.distributions[name] for t in trials if name in t.distributions]
+    if len(
+        {(type(each), getattr(each, "log", None), getattr(each, "step", 0)) for each in used}
+    ) > 1 or used[0].step not in (None, 1):
+        return None
+    ends = min(each.low for each in used), max(each.high for each in used)
+    hull: BaseDistribution = type(used[0])(*ends, log=used[0].log)
+    return hull
+
+
+def clipped(value: Any, distribution: BaseDistribution) -> Any:
+    """The nearest value to one of a parameter's hull that a trial's own range allows."""
+    if isinstance(distribution, FloatDistribution | IntDistribution):
+        return min(max(value, distribution.low), distribution.high)
+    return value
 
 
 def _can_search(distribution: BaseDistribution) -> bool:
@@ -115,10 +134,22 @@ class StudySpace:
     def ran_at(self, trial: FrozenTrial, params: Mapping[str, Any]) -> bool:
         """Whether the trial took these `params`, as far as it used them."""
         return all(
-            each.to_internal_repr(trial.params[name]) == each.to_internal_repr(params[name])
+            each.to_internal_repr(trial.params[name])
+            == each.to_internal_repr(clipped(params[name], trial.distributions[name]))
             for name, each in self.distributions.items()
             if name in trial.params
         )
+
+    def nearest(self, trials: Sequence[FrozenTrial], params: Mapping[str, Any]) -> FrozenTrial:
+        """The trial whose parameters are most like `params`."""
+        target = self._space.encode(self._encode(params))
+        widths = target.new_tensor([axis.width for _, axis in self._axes.values()])
+
+        def distance(trial: FrozenTrial) -> float:
+            point = self._space.encode(self._encode(dict(params) | trial.params))
+            return float(((point - target) / widths).norm())
+
+        return min(trials, key=distance)
 
     def _encode(self, params: Mapping[str, Any]) -> dict[str, Any]:
         axes = self._axes.items()

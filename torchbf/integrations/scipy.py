@@ -54,7 +54,8 @@ def scipy_method(
         bounds: A `Bounds`, or a `(min, max)` for each variable, with None for no bound.
         constraints: Inequalities, in any of SciPy's forms. They are called with each replication,
             and their means must hold at the answer. Those with `keep_feasible` must be cheap, free
-            of noise and true at `x0`, and hold wherever `fun` is called.
+            of noise and true at `x0`, and hold wherever `fun` is called. So do the equalities of
+            a `LinearConstraint`.
         callback: `callback(intermediate_result)` or `callback(xk)`, after each iteration. It may
             raise `StopIteration`.
         tol: End once the gain still to be had is below this, in the units of `fun`.
@@ -76,7 +77,7 @@ def scipy_method(
     budget = CALLS_PER_VARIABLE * len(start) if maxfev is None else maxfev
     budget = checks.at_least("maxfev", budget, 1)
     iterations = _Iterations(callback, maxiter)
-    simulated, known = read_constraints(constraints, start)
+    simulated, known, equalities = read_constraints(constraints, start)
     problem = Problem(
         x0=start,
         lower=lower,
@@ -85,6 +86,7 @@ def scipy_method(
         crn=False,
         constraints=simulated.count,
         known_constraints=known.of_rows if known.count else None,
+        equalities=equalities,
         gradient=with_gradient is not None,
         gradient_cost=1,  # The budget counts calls of `fun`.
     )

@@ -81,8 +81,10 @@ def read_bounds(bounds: Any, dim: int) -> tuple[Array, Array]:
         ) from error
 
 
-def read_constraints(constraints: Any, x0: Array) -> tuple[Inequalities, Inequalities]:
-    """Those that must hold at the answer, and those that must hold throughout.
+def read_constraints(
+    constraints: Any, x0: Array
+) -> tuple[Inequalities, Inequalities, tuple[Array, Array]]:
+    """Those that must hold at the answer, those that must hold throughout, and `(A, b)`.
 
     Each function is called once at `x0`, to learn how many values it has.
     """
@@ -92,19 +94,26 @@ def read_constraints(constraints: Any, x0: Array) -> tuple[Inequalities, Inequal
         constraints = [constraints]
     simulated: list[Limits] = []
     known: list[Limits] = []
+    matrix, target = np.empty((0, len(x0))), np.empty(0)
     for constraint in () if constraints is None else constraints:
         function, *terms = _as_range(constraint)
         size = max(len(as_row(function(x0.copy()))), *map(np.size, terms))
         lower, upper, kept = (np.broadcast_to(each, size) for each in terms)
-        if (lower >= upper).any():
+        equal = (lower == upper) & isinstance(constraint, LinearConstraint)
+        if (lower >= upper)[~equal].any():
             raise ValueError(
-                "torchbf takes no equality constraints, and lb must be below ub; solve an "
-                "equality for one of the variables, or allow a range"
+                "torchbf takes equality constraints only as a LinearConstraint, and lb must not be "
+                "above ub; solve an equality for one of the variables, or allow a range"
             )
-        for chosen, group in ((kept, known), (~kept, simulated)):
+        if equal.any():
+            matrix, target = (
+                np.vstack([matrix, function(np.eye(len(x0)))[equal]]),
+                np.r_[target, lower[equal]],
+            )
+        for chosen, group in ((kept & ~equal, known), (~kept & ~equal, simulated)):
             limits = np.where(chosen, lower, -math.inf), np.where(chosen, upper, math.inf)
             group.append(Limits(function, *limits))
-    return Inequalities(simulated), Inequalities(known)
+    return Inequalities(simulated), Inequalities(known), (matrix, target)
 
 
 def _side(limits: list[Any], missing: float, dim: int) -> Array:

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from ..definition.space import Space
 from ..files import storage
-from ..files.delimited import column_name
 from ..results.failures import blaming
-from ..simulation.outputs import constraint_names
 from .events import Event, Paid, from_entries, to_entry
 from .identity import differences
 from .journal import Entry, Journal, read
-from .variables import decoded, describe_space
+from .table import as_table
+from .variables import describe_space
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -95,19 +94,6 @@ def read_checkpoint(path: storage.PathLike) -> "DataFrame":
     numbers mean equal random inputs within the search, or within `validation`) and `x[0]`, `x[1]`,
     ..., or the decoded parameters of a `Space`. A replication of `both` has two rows.
     """
-    import pandas as pd
-
-    entries, table = read(path).entries, []
-    first_low = "low[0]" if entries and "ladder" in entries[0]["settings"] else "low"
-    for paid in from_entries(entries[1:]):
-        if isinstance(paid, Paid):
-            rows = paid.rows
-            variables = decoded(rows.x, entries[0].get("variables"))
-            for fidelity, values in paid.by_fidelity(first_low).items():
-                objective, *constraints = values.T.numpy()
-                columns = {"fidelity": fidelity, "value": objective}
-                columns |= zip(constraint_names(len(constraints)), constraints, strict=True)
-                columns |= {"input": rows.inputs, "validation": rows.validation}
-                columns |= {column_name(name, columns): each for name, each in variables.items()}
-                table.append(pd.DataFrame(columns))
-    return pd.concat(table, ignore_index=True) if table else pd.DataFrame()
+    header, *entries = read(path).entries or [{"settings": {}}]
+    payments = (event for event in from_entries(entries) if isinstance(event, Paid))
+    return as_table(payments, header.get("variables"), "ladder" in header["settings"])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from ..definition.equalities import broken
 from ..definition.fidelities import MAX_LOW_LEVELS, low_names
 from ..definition.modes import plain_tensors
 from ..definition.parameters import Parameter
@@ -131,9 +132,11 @@ def _check_filled(label: str, sheet: Sheet, problem: Problem) -> None:
 
 
 def _relevant(problem: Problem, x: Tensor) -> Tensor:
-    """Which points `[p]` keep the fixed variables, and take no name that the bounds rule out."""
+    """Which points `[p]` keep the fixed variables and the equalities, and take no barred name."""
     fixed = problem.lower == problem.upper
     relevant = x[:, fixed].isclose(problem.lower[fixed], rtol=ROUNDING, atol=0).all(dim=1)
+    if problem.equalities is not None:
+        relevant &= ~broken(problem.equalities, x).any(dim=1)
     for name, choice in (problem.space.choices if problem.space else {}).items():
         if not choice.ordered:
             i = problem.names.index(name)

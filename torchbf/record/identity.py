@@ -20,6 +20,8 @@ def describe_problem(problem: Problem) -> dict[str, str]:
     described |= {name: "given" if getattr(problem, name) else "None" for name in parts}
     # Only where they are used, so that work stored before they existed still belongs.
     optional = {
+        "risk": problem.risk is not None and repr(problem.risk),
+        "equalities": problem.equalities is not None and digest(*map(_text, problem.equalities)),
         "ladder": len(problem.levels) > 2 and f"{len(problem.levels) - 1} low fidelities",
         "gradient": problem.gradient and f"{problem.gradient} at {problem.gradient_cost:g}",
         "integer": problem.integer is not None and _text(problem.integer),

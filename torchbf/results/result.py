@@ -1,8 +1,11 @@
 """What a run returns."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
@@ -140,6 +143,15 @@ class Result:
     replications: dict[str, int] = field(default_factory=dict)
     n_gradient: int = 0
 
+    @cached_property
+    def evaluations(self) -> "DataFrame | None":
+        """The paid rows, as `read_checkpoint` gives them: the latest, up to 2²⁴ cells.
+
+        They are not saved with the result, so a loaded one, or one of a comparison, has None.
+        """
+        tabulate: Callable[[], DataFrame] | None = vars(self).get("_tabulate")
+        return tabulate() if tabulate else None
+
     @property
     def feasible(self) -> bool | None:
         """False if the constraints are violated at `x`, else True; None if `feasibility` is."""
@@ -213,7 +225,7 @@ class Result:
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result as versioned JSON, atomically."""
-        storage.save(path, "result", FORMAT_VERSION, vars(self))
+        storage.save(path, "result", FORMAT_VERSION, to_stored(self))
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
@@ -248,6 +260,15 @@ class Result:
 
         shown = Plotted(*(getattr(self, name) for name in Plotted._fields))
         return plot_run(shown, self._title, path)
+
+
+def with_evaluations(result: Result, tabulate: Callable[[], "DataFrame"]) -> Result:
+    vars(result)["_tabulate"] = tabulate
+    return result
+
+
+def to_stored(result: Result) -> dict[str, Any]:
+    return {each.name: getattr(result, each.name) for each in dataclasses.fields(result)}
 
 
 def record_from_stored(stored: dict[str, Any]) -> Record:

@@ -9,6 +9,8 @@ from .plus.method import MAX_VARIABLES, AstroBFDFPlus
 
 # From so many free variables on, following the gradient beats modelling the values.
 WITH_GRADIENTS, WITH_COMMON_INPUTS, WITH_NEITHER = 8, 20, 30
+# That takes so many high replications, and without gradients so many for each variable.
+FEWEST_ROWS, ROWS_EACH = 100, 10
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,15 @@ class Auto(Solver):
                     "of them by making lower equal to upper"
                 )
             return AstroBFDFPlus()
-        if task.earlier is not None:
+        has_gradients = any(level.gradient_cost for level in task.levels)
+        rows = task.remaining / task.high_cost
+        if task.earlier is not None or rows < max(
+            FEWEST_ROWS, 0 if has_gradients else ROWS_EACH * task.dim
+        ):
             fewest = MAX_VARIABLES + 1
         elif task.levels[0].gradient_cost and not task.crn:
             fewest = 1  # Without common inputs, values say little of a gradient.
-        elif any(level.gradient_cost for level in task.levels):
+        elif has_gradients:
             fewest = WITH_GRADIENTS
         else:
             fewest = WITH_COMMON_INPUTS if task.crn else WITH_NEITHER

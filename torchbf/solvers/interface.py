@@ -235,6 +235,25 @@ def features(task: Task) -> set[str]:
     return {name for name, present in used.items() if present}
 
 
+class Frame(NamedTuple):
+    """A task in the user's terms, for code that is written in them."""
+
+    x0: Tensor
+    lower: Tensor
+    upper: Tensor
+    sign: float
+    scaled: Callable[[Tensor], Tensor]
+
+
+def frame(task: Task) -> Frame:
+    scaling, problem = task._scaling, task._scaling.problem
+    x0 = scaling.to_user(task._origin[None])[0].double()
+    box = problem.lower.clone(), problem.upper.clone()
+    return Frame(
+        x0, *box, -1.0 if problem.maximize else 1.0, lambda x: scaling.from_user(x) - task._origin
+    )
+
+
 def has_start(task: Task) -> bool:
     """Whether the search begins at a point that someone chose, and not in the middle of a space."""
     return task._start_given or task._origin is not task.x0

@@ -42,6 +42,7 @@ METHODS = {
     "pgpe": Method("torchbf.baselines", "PGPE", "PGPE with ClipUp, from EvoTorch"),
     "catcma": Method("torchbf.baselines", "CatCMA", "CMA-ES for mixed variables, from cmaes"),
     "bads": Method("torchbf.baselines", "BADS", "Bayesian adaptive direct search, from PyBADS"),
+    "tpe-hyperband": Method("torchbf.baselines", "Hyperband", "Optuna's TPE with Hyperband"),
     "optuna": Method("torchbf.baselines", "Optuna", "Optuna's default sampler, or any other"),
 }
 DEFAULT_METHOD = "auto"

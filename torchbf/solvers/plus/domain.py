@@ -11,7 +11,7 @@ from ..interface import Task
 from .region import Region
 
 # A move stops this share of the way short of a bound, where many objectives have a pole, until
-# the bound is nearer than the second share of the region's width.
+# the bound is nearer than the second share of the region's width, or of its way from the start.
 SHORT_OF_BOUND, ON_BOUND = 0.1, 0.003
 # The most corrections that bring a point within the constraints.
 PROJECTIONS = 8
@@ -46,7 +46,7 @@ class Domain:
         self._spacing = task.spacing(region.centre)
         bounds = torch.stack([task.lower, task.upper])
         room = (region.centre - bounds).nan_to_num(0, 0, 0)
-        short = (room.abs() > ON_BOUND * region.widths) & (self._spacing == 0)
+        short = (room.abs() > ON_BOUND * region.widths.maximum(bounds.abs())) & (self._spacing == 0)
         self.lower, self.upper = bounds + SHORT_OF_BOUND * room * short
 
     def admit(self, points: Tensor) -> Tensor:
@@ -87,7 +87,10 @@ class Domain:
         return self.linearise(lambda x: known_constraints(self._task, x), self._region.centre)
 
     def _round(self, points: Tensor) -> Tensor:
-        return self._task.round(points).clamp(self.lower, self.upper)
+        points, near = self._task.round(points), 1e-4 * self._region.widths
+        # A step that is projected onto a bound ends only very near it.
+        points = points.where(points > self.lower + near, self.lower)
+        return points.where(points < self.upper - near, self.upper)
 
 
 def known_constraints(task: Task, points: Tensor) -> Tensor:

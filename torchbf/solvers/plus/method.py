@@ -14,6 +14,8 @@ from .sweep import Sweeps
 
 # Memory and time grow with the square and the cube of the number of variables.
 MAX_VARIABLES = 250
+# The steps that earlier data allow without another batch.
+FREE_STEPS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,10 +41,16 @@ class AstroBFDFPlus(Solver):
         check_variables(task, self.name, MAX_VARIABLES)
         orders = Orders(task, window(task))
         opening = Opening(task, orders, self.initial_radius)
+        if region := opening.around_data():  # Earlier data give an answer before anything is paid.
+            Search(task, orders, region, opening.scales, opening.data, opening.warp).advance(
+                FREE_STEPS
+            )
         offer_spares(task, opening.spares)
         region = yield from opening.run()
         search = Search(task, orders, region, opening.scales, opening.data, opening.warp)
         offer_spares(task, search.spares)
+        if len(opening.data):
+            search.advance(FREE_STEPS)
         sweeps = Sweeps(task, orders, opening.scales)
         while True:
             yield from sweeps.test_for_noise(search.answer)

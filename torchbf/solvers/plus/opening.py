@@ -11,7 +11,7 @@ from .levels import best_level
 from .observations import HIGH, LOW, Observations
 from .orders import Order, Orders, objective
 from .region import Region, mirrored, random_directions
-from .screening import check_data, screen
+from .screening import best_rows, checked, screen
 from .warp import Warp
 
 # The first region moves each variable by about this share of its scale.
@@ -35,12 +35,15 @@ class Opening:
         self._task, self._orders, self._radius = task, orders, radius
         # A step of length √k moves each of k variables by about 1.
         self.scales = torch.full_like(task.x0, math.sqrt(task.dim))
-        self.data, self.warp, self._x = Observations.none(task), Warp(), task.x0
+        self.data, self.warp, self._x = Observations.earlier(task, orders.low), Warp(), task.x0
 
     def run(self) -> Asking[Region]:
         task, orders = self._task, self._orders
         if task.earlier is not None:
-            return (yield from open_region(task, orders, (yield from self._follow_data())))
+            self.data = yield from checked(task, orders, self.data)
+            if len(high := self.data[self.data.fidelity == HIGH]):
+                orders.tally.add(high.points, high.values[:, None])
+            return (yield from open_region(task, orders, self.around_data() or self._region))
         boxed = bool((task.upper - task.lower).isfinite().all())
         if has_start(task) or not boxed:
             yield from self._find_scales()
@@ -53,6 +56,20 @@ class Opening:
         self.warp = Warp.fitted(Observations.joined(*orders.arrived))
         return (yield from open_region(task, orders, self._region))
 
+    def around_data(self) -> Region | None:
+        """The region that the earlier points nearest to their best one span, if they are enough."""
+        data, best = self.data, best_rows(self._task, self.data)
+        self._x = data.points[best[0]] if len(best) else self._task.x0
+        known, region = distinct(data.points[data.worked(HIGH)]), self._region
+        if len(known) <= self._task.dim + 1:
+            return None
+        distances = region.local(known).norm(dim=1)
+        # Data that cover more than a region are like those of a screening.
+        self.warp = Warp.fitted(data) if distances.median() > 1 else Warp()
+        nearest = distances.argsort(stable=True)[1 : 8 * (self._task.dim + 2)]
+        region = Region.spanning(self._x, known[nearest], region.widths)
+        return region.at_least(self._task.spacing(self._x))
+
     def spares(self) -> list[Spare]:
         """More points of the first region, at the cheaper fidelity."""
         order = self._orders.opening()
@@ -64,20 +81,6 @@ class Opening:
         task = self._task
         widths = (self._radius * FIRST_WIDTH * self.scales).minimum(shape.widest(task, self.scales))
         return Region.upright(self._x, widths).at_least(task.spacing(self._x))
-
-    def _follow_data(self) -> Asking[Region]:
-        """The region around the best earlier point that the points near it suggest."""
-        task, orders = self._task, self._orders
-        earlier = Observations.earlier(task, orders.low)
-        self._x, self.data = yield from check_data(task, orders, earlier)
-        high = self.data[self.data.fidelity == HIGH]
-        if len(high):
-            orders.tally.add(high.points, high.values[:, None])
-        known, region = distinct(high.points[high.worked(HIGH)]), self._region
-        if len(known) <= task.dim + 1:
-            return region
-        nearest = region.local(known).norm(dim=1).argsort(stable=True)[1 : 8 * (task.dim + 2)]
-        return Region.spanning(self._x, known[nearest], region.widths)
 
     def _choose_level(self) -> Asking[None]:
         """Run a whole ladder on a few common inputs, and keep its best level for the model."""

@@ -46,23 +46,21 @@ def screen(task: Task, orders: Orders) -> Asking[Tensor]:
     return points[0]
 
 
-def check_data(
-    task: Task, orders: Orders, data: Observations
-) -> Asking[tuple[Tensor, Observations]]:
-    """The best of earlier `data` that a fresh replication bears out, and the rows to believe."""
+def best_rows(task: Task, data: Observations) -> Tensor:
+    """The indices of the high means among earlier `data` that could be the answer, best first."""
     usable = data.worked(HIGH) & ((task.round(data.points) - data.points).abs() < 1e-9).all(dim=1)
     usable &= (task.known_constraints(data.points) <= 0).all(dim=1)
     usable &= (data.values[:, 1:] <= 0).all(dim=1)
-    order = usable.nonzero()[:, 0][data.means[usable].argsort(stable=True)]
-    believed, x = torch.ones_like(usable), task.x0
-    for rank, row in enumerate(order[:MOST_CHECKS].tolist()):
-        fresh = (yield from orders.buy(0, data.points[row][None], 1, orders.fresh_inputs(1)))[
-            0, 0, 0
-        ]
-        others = data.means[order[rank + 1 :]]
-        typical = float(others.quantile(0.75) - others.min()) if len(others) > 2 else math.inf
-        if not fresh - data.means[row] > OUTLYING * typical:
-            x = data.points[row]
+    return usable.nonzero()[:, 0][data.means[usable].argsort(stable=True)]
+
+
+def checked(task: Task, orders: Orders, data: Observations) -> Asking[Observations]:
+    """Earlier `data` without any best rows that a fresh replication refutes."""
+    order, believed = best_rows(task, data), torch.ones(len(data), dtype=torch.bool)
+    for rank, row in enumerate(order[: min(MOST_CHECKS, max(0, len(order) - 3))].tolist()):
+        fresh = yield from orders.buy(0, data.points[row][None], 1, orders.fresh_inputs(1))
+        lower, upper = data.means[order[rank + 1 :]].quantile(fresh.new_tensor([0.25, 0.75]))
+        if not fresh[0, 0, 0] - data.means[row] > OUTLYING * (upper - lower):
             break
         believed[row] = False
-    return x, data[believed]
+    return data[believed]

@@ -89,41 +89,13 @@ class Search:
             return self.expected_gain <= shape.FINEST * self.noise
         return shape.relative_size(self.region, self._scales) <= shape.FINEST
 
-    def advance(self) -> None:
+    def advance(self, steps: int = 1) -> None:
         """Fit the surrogate to the nearest data, move the centre, and recommend the incumbent."""
-        task, orders = self._task, self._orders
-        surrogate = self._fit(self.surrogate)
-        before = surrogate.region.centre
-        x = before if surrogate.flat else step.next_centre(surrogate)
-        self._multipliers, self._step_length = (
-            step.multipliers(surrogate, x),
-            float(self.region.local(x).norm()),
-        )
-        self.region = replace(self.region, centre=x).at_least(task.spacing(x))
-        self._candidates = Candidates(surrogate, self.region, orders.pending)
-        within = task.tolerance > 0 and self._gain_left() < task.tolerance
-        self._iterations_within = within * (self._iterations_within + 1)
-        now, earlier = surrogate.objective.means(torch.stack([x, before]))[HIGH].tolist()
-        self._start_value = earlier if math.isnan(self._start_value) else self._start_value
-        self.gain = self._start_value - now
-        self.recommend(torch.cat([x[None], before[None], step.best_tried(surrogate, HIGH)[:1]]))
-
-    def recommend(self, challengers: Tensor | None = None) -> None:
-        surrogate, order = self.surrogate, self._orders.last
-        challengers = self.answer[None] if challengers is None else challengers
-        self.answer, value, stderr = incumbent.choose(self.answer, challengers, surrogate)
-        constraints = surrogate.constraint_means(self.answer[None])[0, : self._task.constraints]
-        self._task.recommend(
-            self.answer,
-            value,
-            stderr,
-            stage="pooled",
-            radius=self.region.radius,
-            samples_high=order.size * (order.source != "low"),
-            samples_low=order.size * (order.source != "high"),
-            noise_correlation=surrogate.model.noise_correlation,
-            **({"violation": float(constraints.max())} if len(constraints) else {}),
-        )
+        for _ in range(steps):
+            self._move()
+        surrogate = self.surrogate
+        centres = torch.stack([self.region.centre, surrogate.region.centre])
+        self._recommend(torch.cat([centres, step.best_tried(surrogate, HIGH)[:1]]))
 
     def sample(self) -> Asking[None]:
         """Buy the batch that teaches the most for its cost."""
@@ -141,6 +113,39 @@ class Search:
         widths = (self._scales * length / 2).maximum(self.region.widths)
         widths = widths.minimum(shape.widest(self._task, self._scales))
         self._restart((yield from open_region(self._task, self._orders, Region.upright(x, widths))))
+
+    def _move(self) -> None:
+        task, orders = self._task, self._orders
+        surrogate = self._fit(self.surrogate)
+        before = surrogate.region.centre
+        x = before if surrogate.flat else step.next_centre(surrogate)
+        self._multipliers, self._step_length = (
+            step.multipliers(surrogate, x),
+            float(self.region.local(x).norm()),
+        )
+        self.region = replace(self.region, centre=x).at_least(task.spacing(x))
+        self._candidates = Candidates(surrogate, self.region, orders.pending)
+        within = task.tolerance > 0 and self._gain_left() < task.tolerance
+        self._iterations_within = within * (self._iterations_within + 1)
+        now, earlier = surrogate.objective.means(torch.stack([x, before]))[HIGH].tolist()
+        self._start_value = earlier if math.isnan(self._start_value) else self._start_value
+        self.gain = self._start_value - now
+
+    def _recommend(self, challengers: Tensor) -> None:
+        surrogate, order = self.surrogate, self._orders.last
+        self.answer, value, stderr = incumbent.choose(self.answer, challengers, surrogate)
+        constraints = surrogate.constraint_means(self.answer[None])[0, : self._task.constraints]
+        self._task.recommend(
+            self.answer,
+            value,
+            stderr,
+            stage="pooled",
+            radius=self.region.radius,
+            samples_high=order.size * (order.source != "low"),
+            samples_low=order.size * (order.source != "high"),
+            noise_correlation=surrogate.model.noise_correlation,
+            **({"violation": float(constraints.max())} if len(constraints) else {}),
+        )
 
     def _restart(self, region: Region) -> None:
         self.region, self.answer = region, region.centre

@@ -24,6 +24,7 @@ class Warp(NamedTuple):
 
     @classmethod
     def fitted(cls, data: Observations) -> Self:
+        """The scale for `data` that cover the box; the plain one if that suits them better."""
         bases, knees = [math.inf] * 2, [1.0] * 2
         for fidelity in (LOW, HIGH):
             if len(values := torch.unique(data.means[data.worked(fidelity)])) > 2:
@@ -31,7 +32,23 @@ class Warp(NamedTuple):
                 share = 0.5 if fidelity == HIGH and data.worked(LOW).any() else KNEE
                 bases[fidelity] = float(values[0])
                 knees[fidelity] = float(values[max(1, int(share * len(values)))] - values[0])
-        return cls((bases[0], bases[1]), (knees[0], knees[1]))
+        warp = cls((bases[0], bases[1]), (knees[0], knees[1]))
+        most = max((data[data.worked(fidelity)] for fidelity in (LOW, HIGH)), key=len)
+        return cls() if cls()._misfit(most) < warp._misfit(most) else warp
+
+    def _misfit(self, data: Observations) -> float:
+        """Box and Cox's criterion for a quadratic on this scale; NaN if `data` are too few."""
+        x, y = data.points, self(data).means
+        rows, columns = torch.triu_indices(x.shape[1], x.shape[1])
+        products = x[:, rows] * x[:, columns] if len(x) > 3 * len(rows) else x.square()
+        terms = torch.cat([torch.ones_like(x[:, :1]), x, products], dim=1)
+        if len(x) <= terms.shape[1] + 2:
+            return math.nan
+        residuals = y - terms @ torch.linalg.lstsq(terms, y[:, None], driver="gelsd").solution[:, 0]
+        base, knee = self.bases[data.fidelity[0]], self.knees[data.fidelity[0]]
+        return float(
+            residuals.norm().log() + ((data.means - base).clamp(min=0) / knee).log1p().mean()
+        )
 
     def __call__(self, data: Observations) -> Observations:
         base, knee = data.means.new_tensor([self.bases, self.knees])[:, data.fidelity]

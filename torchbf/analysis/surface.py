@@ -1,0 +1,88 @@
+"""A model of the mean around a run's answer, from its paid rows and any that are added."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..definition.problem import Problem
+from ..definition.scaling import Scaling
+from ..driver.search import idle_task
+from ..driver.settings import Settings
+from ..record.data import Table
+from ..solvers.plus.levels import usual_level
+from ..solvers.plus.method import AstroBFDFPlus
+from ..solvers.plus.model import Model
+from ..solvers.plus.observations import HIGH, LOW, Observations
+from ..solvers.plus.region import Region
+
+# The most means in the model, and the rounds of fitting its weights.
+MOST_MEANS, ROUNDS = 700, 4
+# Points are predicted so many at a time.
+CHUNK = 500
+
+
+class Surface:
+    """The Gaussian process of `astro-bfdf-plus`, in a region that spans each variable's scale.
+
+    Attributes:
+        centre: The answer in scaled variables, `[k]`.
+        points: Those of the rows in the model, likewise, `[p, k]`.
+    """
+
+    def __init__(self, problem: Problem, x: Tensor, rows: Table, budget: float) -> None:
+        self.scaling, self._sign = Scaling(problem), -1.0 if problem.maximize else 1.0
+        self.centre = self.scaling.from_user(x[None])[0]
+        task = idle_task(Settings(problem, AstroBFDFPlus(), 0, 1, 1, 0.0, rows, 0.0), budget)
+        region = Region.upright(self.centre, torch.full_like(self.centre, math.sqrt(task.dim)))
+        data = Observations.earlier(task, usual_level(task))
+        data = _thinned(data[data.means.isfinite()])
+        if not data.worked(HIGH).any():
+            raise ValueError("no replication of high has worked; give explain a budget")
+        self.points = data.points
+        self._models: list[Model] = []
+        for values in data.values.T:
+            model = Model(task, own := replace(data, values=values[:, None]), region)
+            for _ in range(ROUNDS):
+                model = Model(task, own, region, model)
+            self._models.append(model)
+
+    def predict(self, scaled: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean `[p]` at points `[p, k]`, with the user's sign, and its standard deviation."""
+        model, parts = self._models[0], torch.split(scaled, CHUNK)
+        variances = torch.cat([model.posterior(part).covariance.diagonal() for part in parts])
+        means = torch.cat([model.means(part)[HIGH] for part in parts])
+        return self._sign * means, model.units[HIGH] * variances.clamp(min=0).sqrt()
+
+    def losses(self, scaled: Tensor) -> tuple[Tensor, Tensor]:
+        """How much worse than the answer `[p]` the points are, and the standard deviation."""
+        model = self._models[0]
+        posterior = model.posterior(torch.cat([self.centre[None], scaled]))
+        losses = posterior.mean[1:] - posterior.mean[0]
+        return model.units[HIGH] * losses, model.units[HIGH] * posterior.std[1:]
+
+    def feasible(self, scaled: Tensor) -> Tensor:
+        """Which points `[p]` seem to break no constraint more than the answer does."""
+        points = torch.cat([self.centre[None], scaled])
+        modelled = [model.means(points)[HIGH, :, None] for model in self._models[1:]]
+        values = torch.cat([*modelled, self.scaling.known_constraints(points)], dim=1)
+        return (values[1:] <= values[0].clamp(min=0) + 1e-12).all(dim=1)
+
+
+def _thinned(data: Observations) -> Observations:
+    """Runs of neighbouring means from all through `data`, with the low fidelity's first.
+
+    Neighbours share their random inputs, and the larger means count most.
+    """
+    kept = []
+    for rows in ((data.fidelity == each).nonzero()[:, 0] for each in (LOW, HIGH)):
+        most = MOST_MEANS // len(torch.unique(data.fidelity))
+        if len(rows) > most:
+            groups = torch.unique(data.first[rows], return_inverse=True)[1]
+            luck = torch.rand(len(rows), generator=torch.Generator().manual_seed(0))[groups]
+            rows = rows[
+                (luck.log() / data.sizes[rows].sqrt()).argsort(descending=True, stable=True)[:most]
+            ]
+        kept.append(rows)
+    return data[torch.cat(kept)]

@@ -1,0 +1,55 @@
+"""Paid rows as a table."""
+
+from collections import deque
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ..definition.problem import Problem
+from ..files.delimited import column_name
+from ..simulation.outputs import constraint_names
+from .events import Paid
+from .variables import Described, decoded, describe_space
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# A result keeps the latest rows whose table has up to so many cells: about 130 MB.
+MOST_CELLS = 2**24
+
+
+def as_table(payments: Iterable[Paid], variables: Described | None, ladder: bool) -> "DataFrame":
+    import pandas as pd
+
+    table = []
+    for paid in payments:
+        rows, named = paid.rows, decoded(paid.rows.x, variables)
+        for fidelity, values in paid.by_fidelity("low[0]" if ladder else "low").items():
+            objective, *constraints = values.T.numpy()
+            columns = {"fidelity": fidelity, "value": objective}
+            columns |= zip(constraint_names(len(constraints)), constraints, strict=True)
+            columns |= {"input": rows.inputs, "validation": rows.validation}
+            columns |= {column_name(name, columns): each for name, each in named.items()}
+            table.append(pd.DataFrame(columns))
+    return pd.concat(table, ignore_index=True) if table else pd.DataFrame()
+
+
+class Latest:
+    """A run's latest payments, without their gradients."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._variables = describe_space(problem.space) if problem.space else None
+        self._ladder = len(problem.levels) > 2
+        self._payments: deque[Paid] = deque()
+        self._room = self._most = max(1, MOST_CELLS // (problem.dim + problem.constraints + 4))
+
+    def add(self, paid: Paid) -> None:
+        kept = Paid(paid.rows, paid.outputs).part(paid.rows.ids[-self._most :])
+        self._payments.append(kept)
+        self._room -= len(kept.rows)
+        while self._room < 0:
+            self._room += len(self._payments.popleft().rows)
+
+    def tabulator(self) -> "partial[DataFrame]":
+        """Makes the table of the payments so far, when it is wanted."""
+        return partial(as_table, tuple(self._payments), self._variables, self._ladder)
