@@ -2,6 +2,7 @@
 
 import ast
 import enum
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -36,10 +37,10 @@ def describe(name, thing):
         ours = [base for base in thing.__mro__ if base.__module__.startswith("torchbf")]
         for member in sorted({key for base in ours for key in vars(base) if key[0] != "_"}):
             value = getattr(thing, member)
-            if inspect.isroutine(value):
-                yield f"{name}.{member}{signature(value)}"
-            elif isinstance(value, property):
+            if isinstance(value, property | functools.cached_property):
                 yield f"{name}.{member}"
+            elif inspect.isroutine(value):
+                yield f"{name}.{member}{signature(value)}"
 
 
 def public_interface():

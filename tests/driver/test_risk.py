@@ -60,7 +60,7 @@ def test_a_portfolio_of_four_closes_its_gap_and_reports_its_cvar(seed):
 def test_with_gradients_only_the_tail_pays_for_them():
     problem, exact, best = portfolio(40, gradient=True)
     result = minimize(problem, 100_000, seed=0)
-    assert exact(result.x) - best < 0.03 * (exact(problem.x0) - best)
+    assert exact(result.x) == pytest.approx(best, rel=0.02)
     assert 0 < result.n_gradient < 0.06 * result.n_high
 
 

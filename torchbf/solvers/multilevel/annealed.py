@@ -39,9 +39,8 @@ class Annealed(Descent):
 
     def advance(self) -> Asking[None]:
         task = self._task
-        sample = yield from self._estimator.sample(
-            self._x[None], self._affordable(self._budget / ITERATIONS)
-        )
+        funds = self._affordable(self._budget / ITERATIONS)
+        (sample,) = yield from self._estimator.sample((self._x[None], funds))
         if not (gradient := sample.gradients[0]).isfinite().all():
             self._x = self._x.lerp(self._last_working, 0.5)
             return
@@ -81,4 +80,6 @@ class Annealed(Descent):
             self._rate = min(1.5 * self._rate, MOST_RATE)
         elif not iterate - answer <= allowed:
             self._rate /= 1.5
-        (self.value, self.stderr), self._tested_at = mean_and_stderr(values[1]), task.spent
+        value, stderr = mean_and_stderr(values[1])
+        self._estimate(value, stderr**2)
+        self._tested_at = task.spent

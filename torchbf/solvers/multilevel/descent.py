@@ -11,6 +11,8 @@ from .estimator import Estimator
 
 # A run is planned for so many iterations; and for no fewer than this, however wide its calls.
 ITERATIONS, FEWEST_ITERATIONS = 200, 30
+# An estimate's variance is taken to be at least this share of that of the one before.
+VARIANCE_MEMORY = 0.6
 
 
 class Descent(ABC):
@@ -29,11 +31,17 @@ class Descent(ABC):
     def __init__(self, task: Task, estimator: Estimator, x: Tensor) -> None:
         self._task, self._estimator, self.answer = task, estimator, x
         self.value = self.stderr = self.radius = math.nan
-        self.converged = False
+        self.converged, self._variance = False, 0.0
 
     @abstractmethod
     def advance(self) -> Asking[None]:
         """Make one iteration."""
+
+    def _estimate(self, value: float, variance: float) -> None:
+        """Note the mean at the answer. A variance from a few rows may be far too small."""
+        if math.isfinite(variance):
+            self._variance = max(variance, VARIANCE_MEMORY * self._variance)
+        self.value, self.stderr = value, math.sqrt(self._variance)
 
     @property
     def _budget(self) -> float:

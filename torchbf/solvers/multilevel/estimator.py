@@ -2,18 +2,17 @@
 
 import math
 from statistics import fmean
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...estimation.moments import mean_and_variance
 from ..interface import Asking, Task
 from . import probes
 from .audit import Audit, Finding
 from .ladder import Term, best_terms, demands, weights
 from .lines import Lines, along_lines
 from .probes import Metric, Probe, Reading, covariance, grouped
+from .samples import Sample, corrected, summary
 
 # The reach of differences along signs, where the output is smooth on common inputs and where not.
 NARROW, WIDE = 0.02, 0.2
@@ -22,6 +21,8 @@ ROUGH = 0.1
 # One sample path is followed if the variance of its gradient is below the first share of the
 # squared length at the start, until it is above the second.
 ONTO_PATH, OFF_PATH = 0.01, 1.0
+# The secants of a differentiable level serve for one that is not, while they share this much noise.
+SHARED = 0.9
 # A survey of the levels costs about this share of the budget.
 SURVEY_SHARE = 0.005
 # Bounds the numbers in the points of one probe.
@@ -29,31 +30,6 @@ MOST_NUMBERS = 2**23
 # Differences along axes pay if the budget buys so many whole gradients, and if their mean would
 # have a tenth of the first one's length for its standard error.
 FEWEST_GRADIENTS, SIGNAL_TO_NOISE = 50, 100
-
-
-class Sample(NamedTuple):
-    """Estimates at one point, or at two on common inputs.
-
-    Attributes:
-        gradients: `[p, k]`, NaN where the rows failed.
-        covariance: The traces of their covariances, `[p, p]`.
-        value: The mean at the last point, with its `variance`.
-        change: Its change from the first, with its `change_variance`.
-        residual: The part of that change that the trapezoid rule on whole gradients misses.
-        whole: Whether every term gave whole gradients, and none went along signs.
-        repeated: Whether its input is that of the samples before it.
-    """
-
-    gradients: Tensor
-    covariance: Tensor
-    value: float
-    variance: float
-    change: float
-    change_variance: float
-    residual: float
-    cost: float
-    whole: bool
-    repeated: bool = False
 
 
 class Estimator:
@@ -95,6 +71,9 @@ class Estimator:
         self._next_input += count
         return range(self._next_input - count, self._next_input)
 
+    def forgo_secants(self) -> None:
+        self._secants_pay, self.metric = False, None
+
     def found_plateau(self) -> None:
         """Go on by wide differences, since the gradient is 0 where nothing shows a minimum."""
         if 0 in self._trusted:
@@ -116,46 +95,62 @@ class Estimator:
         if [term.levels for term in terms] != [term.levels for term in self.terms]:
             self.terms = terms
 
-    def sample(self, points: Tensor, funds: float) -> Asking[Sample]:
-        """Spend about `funds` at `points` `[p, k]`, or the least that gives a variance."""
+    def sample(self, *orders: tuple[Tensor, float]) -> Asking[list[Sample]]:
+        """For each of `orders`, spend about its funds at its points `[p, k]`, in shared calls."""
+        terms = self.terms
         if (
             self._path
             and self.has_secants
-            and (0 in self._trusted or not self._has_autograd(self.terms[-1].levels))
+            and (0 in self._trusted or not self._has_autograd(terms[-1].levels))
         ):
-            return (yield from self._follow_path(points, self._path))
-        task, terms, before = self._task, self.terms, self._task.spent
+            return [(yield from self._follow_path(orders[0][0], self._path))]
         wanted = demands(terms, self._price)
-        total = sum(wanted) or math.inf
-        shares = [each / total for each in wanted] if any(wanted) else [1 / len(terms)] * len(terms)
+        shares = (
+            [each / sum(wanted) for each in wanted]
+            if any(wanted)
+            else [1 / len(terms)] * len(terms)
+        )
         plans = [
-            self._plan(term, points, share * funds)
-            for term, share in zip(terms, shares, strict=True)
+            [
+                self._plan(term, points, share * funds)
+                for term, share in zip(terms, shares, strict=True)
+            ]
+            for points, funds in orders
         ]
         rows = [
             (level, probe)
-            for term, probe in zip(terms, plans, strict=True)
+            for plan in plans
+            for term, probe in zip(terms, plan, strict=True)
             for level in term.levels
         ]
-        results = iter((yield from probes.run(task, rows)))
-        readings, cost = (
-            [[next(results) for _ in term.levels] for term in terms],
-            task.spent - before,
-        )
-        parts = []
-        for term, weight, probe, own in zip(terms, weights(terms), plans, readings, strict=True):
-            corrected = _corrected(own, weight, term.multiple)
-            parts.append(_summary(corrected, points[-1] - points[0], probe.whole))
+        results, samples = iter((yield from probes.run(self._task, rows))), []
+        for (points, _), plan in zip(orders, plans, strict=True):
+            readings = [[next(results) for _ in term.levels] for term in terms]
+            samples.append(self._summed(points, plan, readings))
+            if len(points) > 1 and (
+                audited := [i for i, probe in enumerate(plan) if probe.gradient]
+            ):
+                top = audited[0]
+                yield from self._examine(
+                    terms[top].levels[0], points, plan[top].inputs, readings[top][0]
+                )
+        self.sizes = [sum(len(probe.inputs) for probe in each) for each in zip(*plans, strict=True)]
+        return samples
+
+    def _summed(self, points: Tensor, plan: list[Probe], readings: list[list[Reading]]) -> Sample:
+        """The terms' parts of one sample, added up. Each term also learns from its own."""
+        terms, parts = self.terms, []
+        for term, weight, probe, own in zip(terms, weights(terms), plan, readings, strict=True):
+            part = summary(
+                corrected(own, weight, term.multiple), points[-1] - points[0], probe.whole
+            )
+            levels = [self._task.levels[i] for i in term.levels]
+            price = sum((probe.gradient and level.gradient_cost) or level.cost for level in levels)
+            parts.append(part._replace(cost=price * sum(probe.counts)))
             if len(terms) > 1:
                 term.observe(self._moments(probe, own, 0))
-        self.sizes = [len(probe.inputs) for probe in plans]
-        if len(points) > 1 and (audited := [i for i, probe in enumerate(plans) if probe.gradient]):
-            top = audited[0]
-            yield from self._examine(
-                terms[top].levels[0], points, plans[top].inputs, readings[top][0]
-            )
-        *sums, _, wholes, _ = zip(*parts, strict=True)
-        return Sample(*map(sum, sums), cost, all(wholes))  # type: ignore[call-arg, arg-type]
+        *sums, wholes, _ = zip(*parts, strict=True)
+        return Sample(*map(sum, sums), all(wholes))  # type: ignore[call-arg, arg-type]
 
     def _follow_path(self, points: Tensor, inputs: range) -> Asking[Sample]:
         """While all inputs give much the same gradient, one serves, and no point runs twice."""
@@ -174,7 +169,7 @@ class Estimator:
         reading = Reading(*map(torch.cat, zip(*(known[key] for key in keys), strict=True)))
         if len(points) > 1 and 0 in self._trusted:
             yield from self._examine(0, points, inputs, reading)
-        sample = _summary(reading, points[-1] - points[0], True)
+        sample = summary(reading, points[-1] - points[0], True)
         if (
             task.spent == before
             or not self._path_variance <= OFF_PATH * sample.gradients[0].square().sum()
@@ -261,6 +256,9 @@ class Estimator:
             self._secants_pay = self._would_secants_pay(
                 lines, best_terms(levels, lines.moments, self._price)
             )
+        helpers = lines.shared[[self._has_autograd((level,)) for level in levels]]
+        if len(helpers) and lines.noise_ratio > ONTO_PATH and helpers.max() < SHARED:
+            self._secants_pay = False
         return lines.moments
 
     def _would_secants_pay(self, lines: Lines, terms: list[Term]) -> bool:
@@ -273,36 +271,3 @@ class Estimator:
             FEWEST_GRADIENTS / (4 if self._path else 1), SIGNAL_TO_NOISE * lines.noise_ratio
         )
         return gradients > needed and task.dim**2 <= MOST_NUMBERS
-
-
-def _corrected(readings: list[Reading], weight: float, multiple: float) -> Reading:
-    """A term's `weight` times the first of its `readings`, less a `multiple` of any second."""
-    upper, lower = readings[0], readings[-1]
-    return Reading(*(weight * (a - multiple * b) for a, b in zip(upper, lower, strict=True)))
-
-
-def _summary(reading: Reading, step: Tensor, whole: bool) -> Sample:
-    """One term's part of a sample, from the inputs that worked at all points."""
-    works = reading.gradients.isfinite().any(dim=2)
-    groups = reading.gradients.where(
-        works.all(dim=0)[:, None] | (not works.all(dim=0).any()), math.nan
-    )
-    # A variable whose rows all failed, as beside an edge, gets no slope.
-    gradients = groups.nanmean(dim=1).nan_to_num()
-    working = reading.values.isfinite().sum(dim=1)
-    gradients[~works.any(dim=1) | (2 * working <= working[0])] = math.nan
-    value, variance, count = mean_and_variance(reading.values[-1])
-    change, change_variance, pairs = mean_and_variance(reading.values[-1] - reading.values[0])
-    residual = change - float(gradients.mean(dim=0) @ step) if whole else 0.0
-    traces = covariance(groups) / groups.shape[1]
-    return Sample(
-        gradients,
-        traces,
-        value,
-        variance / max(count, 1),
-        change,
-        change_variance / max(pairs, 1),
-        residual,
-        0.0,
-        whole,
-    )

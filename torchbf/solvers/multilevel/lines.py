@@ -22,6 +22,7 @@ class Lines(NamedTuple):
 
     Attributes:
         moments: The mean products of the levels' slopes, `[levels, levels]`.
+        shared: The share of the high slopes' noise that each level's explains, `[levels]`.
         roughness: The mean square of third differences beside that of lower ones, up to 1. Jumps
             and fresh noise raise it.
         variance: The trace of the covariance of one input's gradient.
@@ -30,6 +31,7 @@ class Lines(NamedTuple):
     """
 
     moments: Tensor
+    shared: Tensor
     roughness: float
     variance: float
     noise_ratio: float
@@ -58,6 +60,8 @@ def along_lines(
         flat @ flat.T / flat.shape[1],
         float(slopes[0].var(dim=1).nanmean().nan_to_num()),
     )
+    residuals = (slopes - slopes.nanmean(dim=2, keepdim=True)).nan_to_num().flatten(1)
+    products = residuals @ residuals.T
     second = _size(high.diff(2, dim=0))
     bend = second / (2 * REACH / 3) ** 2 / task.dim
     width = math.sqrt(_size(fine.diff(3, dim=0)) / bend) if bend > 0 else REACH
@@ -65,6 +69,7 @@ def along_lines(
     lower, third = math.hypot(_size(high[-1] - high[0]), second), _size(high.diff(3, dim=0))
     return Lines(
         moments,
+        (products[0].square() / products[0, 0] / products.diagonal()).nan_to_num(1.0),
         min(third / lower, 1.0) ** 2 if lower else 1.0,
         noise,
         noise / max(float(moments[0, 0]) - noise, 1e-6 * noise, math.ulp(0.0)),

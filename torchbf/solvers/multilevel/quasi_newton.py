@@ -9,8 +9,9 @@ from torch import Tensor
 from ..interface import Asking, Task, finest_steps
 from .curvature import Curvature
 from .descent import ITERATIONS, Descent
-from .estimator import Estimator, Sample
+from .estimator import Estimator
 from .running import TINY, RunningGradient
+from .samples import Sample
 
 # The first step moves each variable by about this much.
 FIRST_STEP = 0.5
@@ -19,6 +20,9 @@ FIRST_STEP = 0.5
 RELATIVE_ERROR = 0.2
 # Once noise dominates, each iteration adds this share to all that has been spent.
 GROWTH = 0.05
+# Where the two ends of a step share little of their noise, as across many kinks, a secant is mostly
+# noise. This limits the drift's average, in which each step has the second number's weight.
+MOST_DRIFT, DRIFT_GAIN = 0.3, 0.1
 # Bounds on the share of an iteration's inputs that run at both ends of its step.
 LEAST_PAIRED, ALL_PAIRED = 0.2, 0.6
 
@@ -32,25 +36,29 @@ class QuasiNewton(Descent):
         super().__init__(task, estimator, x)
         self.radius = FIRST_STEP * math.sqrt(task.dim)
         self._gradient, self._curvature = RunningGradient(x), Curvature()
-        self._paired, self._stalled = 1.0, False
+        self._paired, self._drift, self._stalled = 1.0, 0.0, False
 
     def advance(self) -> Asking[None]:
         x, step = self.answer, self._step()
         funds = self._funds()
         if self.converged:
             return
-        paired = float(step.any())
-        if paired and self._paired < ALL_PAIRED and funds * LEAST_PAIRED > self._full_call:
-            paired = self._paired
-        if paired:
-            trial = (x + step).clamp(self._task.lower, self._task.upper)
-            self._test(
-                trial, (yield from self._estimator.sample(torch.stack([x, trial]), paired * funds))
-            )
-        if paired < 1:
-            self._gradient.add(
-                (yield from self._estimator.sample(self.answer[None], (1 - paired) * funds))
-            )
+        if not step.any():
+            self._gradient.add(*(yield from self._estimator.sample((x[None], funds))))
+            return
+        trial = (x + step).clamp(self._task.lower, self._task.upper)
+        orders = [(torch.stack([x, trial]), funds)]
+        if self._paired < ALL_PAIRED:
+            orders = [
+                (orders[0][0], self._paired * funds),
+                (trial[None], (1 - self._paired) * funds),
+            ]
+        paired, *others = yield from self._estimator.sample(*orders)
+        self._test(trial, paired)
+        for sample in others:
+            if self.answer is not trial:  # The secant carries its gradient back.
+                sample = sample._replace(gradients=sample.gradients - paired.gradients.diff(dim=0))
+            self._gradient.add(sample)
 
     @property
     def _free(self) -> Tensor:
@@ -108,12 +116,16 @@ class QuasiNewton(Descent):
         gradient.follow(sample, better, 0.0 if sample.whole else sample.cost / self._task.spent)
         self.radius = max(self.radius, 1.5 * length) if better else length / 2
         if better:
-            self.answer, self.value, self.stderr = trial, sample.value, math.sqrt(sample.variance)
+            self.answer = trial
+            self._estimate(sample.value, sample.variance)
         if sample.repeated:
             return
+        self._drift += DRIFT_GAIN * (gradient.drift - self._drift)
+        if self._drift > MOST_DRIFT:
+            self._estimator.forgo_secants()
         # The best share balances the error that a step adds against what plain rows take away.
         held = 2 * gradient.noise / (gradient.error + TINY)
-        best = math.sqrt(gradient.drift) * held / max(GROWTH * self._task.spent, sample.cost)
+        best = math.sqrt(gradient.drift) * held / max(GROWTH * self._task.spent, self._full_call)
         self._paired = (
             (self._paired + min(max(best, LEAST_PAIRED), 1.0)) / 2 if sample.whole else 1.0
         )

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .estimator import Sample
+from .samples import Sample
 
 # The weight of each new sample in the level of noise.
 NOISE_GAIN = 0.3

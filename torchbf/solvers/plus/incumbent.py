@@ -14,6 +14,8 @@ LEAD = 0.7
 SUPPORT = 1.5
 # The model's doubts about an incumbent beyond this distance would protect it for ever.
 COMPARABLE = 3.0
+# So many replications at one point can overrule the model.
+CONFIRMED = 3
 
 
 class Incumbent(NamedTuple):
@@ -43,7 +45,30 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
     chosen = -1 if better or distance > HORIZON else 0
     stderr = model.units[HIGH] * posterior.covariance[chosen, chosen].clamp(min=0).sqrt()
     value = model.means(points[chosen][None])[HIGH, 0]
-    return Incumbent(points[chosen], *surrogate.warp.undo(float(value), float(stderr)))
+    modelled = Incumbent(points[chosen], *surrogate.warp.undo(float(value), float(stderr)))
+    if (leader := doubted_leader(surrogate, modelled.value)) is not None:
+        count, mean, margin = standing(surrogate, leader)
+        if count >= CONFIRMED:
+            return Incumbent(leader, mean, margin / 2)
+    return modelled
+
+
+def doubted_leader(surrogate: Surrogate, value: float) -> Tensor | None:
+    """The best point seen, if all its values are well below the model's `value` for the answer.
+
+    Where values span decades, the model takes much of their pattern for noise.
+    """
+    if not surrogate.warp.bends or not len(leaders := surrogate.tally.leaders(1, 0.0)):
+        return None
+    _, mean, margin = standing(surrogate, leaders[0])
+    return leaders[0] if mean + 2 * margin < value else None
+
+
+def standing(surrogate: Surrogate, point: Tensor) -> tuple[int, float, float]:
+    """A tried point's replications, their mean, and how far the worst is above it."""
+    count, worst = surrogate.tally.evidence(point)
+    mean = float(surrogate.tally.means(point[None])[0, 0])
+    return count, mean, max(worst - mean, 0.0)
 
 
 def _supported(points: Tensor, surrogate: Surrogate) -> Tensor:

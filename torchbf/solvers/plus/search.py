@@ -41,6 +41,7 @@ class Search:
     region: Region
     answer: Tensor
     _iterations_within: int
+    _leader: Tensor | None = None
 
     def __init__(
         self,
@@ -98,7 +99,10 @@ class Search:
         self._recommend(torch.cat([centres, step.best_tried(surrogate, HIGH)[:1]]))
 
     def sample(self) -> Asking[None]:
-        """Buy the batch that teaches the most for its cost."""
+        """Buy the batch that teaches the most for its cost; first repeat a doubted leader."""
+        if (leader := self._leader) is not None:
+            yield from self._orders.buy(0, leader[None], 1, self._orders.fresh_inputs(1))
+            return
         yield from self._orders.place(*self._plan())
 
     def spares(self) -> list[Spare]:
@@ -134,6 +138,7 @@ class Search:
     def _recommend(self, challengers: Tensor) -> None:
         surrogate, order = self.surrogate, self._orders.last
         self.answer, value, stderr = incumbent.choose(self.answer, challengers, surrogate)
+        self._leader = incumbent.doubted_leader(surrogate, value)
         constraints = surrogate.constraint_means(self.answer[None])[0, : self._task.constraints]
         self._task.recommend(
             self.answer,

@@ -20,6 +20,7 @@ class Tally:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._points: dict[bytes, tuple[int, np.ndarray, np.ndarray]] = {}
+        self._worst: dict[bytes, float] = {}
         self._noisy, self._repeated = np.zeros(1 + task.constraints, dtype=bool), False
         self.best: Tensor | None = None
         self._least = (math.inf, math.inf)
@@ -59,6 +60,7 @@ class Tally:
             self._repeated |= count + len(rows) > 1
             if allowed:
                 self._points[key] = count + len(rows), total + rows.sum(axis=0), first
+                self._worst[key] = max(self._worst.get(key, -math.inf), float(rows[:, 0].max()))
                 if (rank := (float(first[1:].clip(0).sum()), float(first[0]))) < self._least:
                     self.best, self._least = point, rank
 
@@ -69,6 +71,10 @@ class Tally:
         return torch.tensor(np.array([total / count for count, total, _ in found])).view(
             len(points), -1
         )
+
+    def evidence(self, point: Tensor) -> tuple[int, float]:
+        """How often a tried `point` `[k]` has run, and its worst value."""
+        return self._points[_key(point)][0], self._worst[_key(point)]
 
     def tried(self, points: Tensor) -> Tensor:
         return torch.tensor([_key(point) in self._points for point in points], dtype=torch.bool)

@@ -50,6 +50,10 @@ class Warp(NamedTuple):
             residuals.norm().log() + ((data.means - base).clamp(min=0) / knee).log1p().mean()
         )
 
+    @property
+    def bends(self) -> bool:
+        return min(self.bases) < math.inf
+
     def __call__(self, data: Observations) -> Observations:
         base, knee = data.means.new_tensor([self.bases, self.knees])[:, data.fidelity]
         means = (base + knee * ((data.means - base) / knee).log1p()).where(
