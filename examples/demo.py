@@ -1,11 +1,11 @@
-"""Plan a day's heating of a house, with and without a coarse time step as the low fidelity.
+"""Plan a day's heating of a house, and watch the bill fall as more is stated of the simulator.
 
 The simulator is the README's. The picture shows how far each run's plan is from the best one.
 """
 
 import argparse
-import math
 import statistics
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,47 +13,55 @@ from matplotlib.figure import Figure
 
 import torchbf
 
-BUDGET = 500
+BUDGET = 2000
 # A plan is judged on so many days that no run has seen, and on their mirror images.
-DAYS = 2000
+DAYS = 1000
+# The picture judges the plans that a run held at these shares of its budget.
+SHARES = torch.linspace(0, 1, 21).tolist()
 
 
-def sample(n, generator):  # the random input: a day of draughts and sunshine, in 480 steps
-    return 0.25 * torch.randn(n, 480, generator=generator, dtype=torch.float64)
+def sample(n, generator):  # the random input: a day of draughts and sunshine, in 1,536 steps
+    return 0.14 * torch.randn(n, 1536, generator=generator, dtype=torch.float64)
 
 
-def heat(x, weather):  # x [m, 6] is the heating in six periods; row i is one replication
-    steps = weather.shape[1]
-    dt, inside, cost = 24 / steps, 20.0, 0.0
-    for step, shock in enumerate(weather.T):
-        power, outside = x[:, 6 * step // steps], 5 - 5 * math.cos(2 * math.pi * step / steps)
-        inside = inside + dt * (power - (inside - outside) / 8) + shock
-        cost = cost + dt * (power**2 + (20 - inside).relu() ** 2)  # fuel, and feeling cold
-    return cost
+def heat(x, weather, steps=1536):  # x [m, 24] is each hour's heating; row i is one replication
+    dt, ticks = 24 / steps, torch.arange(1, steps + 1, dtype=x.dtype)
+    power, outside = x.repeat_interleave(steps // 24, dim=1), 5 - 5 * (ticks * dt / 3.82).cos()
+    inflow = dt * (power + outside / 8) + weather.view(len(x), steps, -1).sum(dim=2)
+    fading = (1 - dt / 8) ** ticks
+    inside = fading * (20 + (inflow / fading).cumsum(dim=1))
+    return dt * (power**2 + (20 - inside).relu() ** 2).sum(dim=1)  # fuel, and feeling cold
 
 
 problem = torchbf.Problem(
     high=heat,
-    low=lambda x, weather: heat(x, weather.view(-1, 24, 20).sum(dim=2)),  # steps of an hour
-    low_cost=0.05,
+    low=[partial(heat, steps=steps) for steps in (384, 96, 24)],
+    low_cost=[1 / 4, 1 / 16, 1 / 64],
+    gradient=True,
     sample=sample,
-    x0=[1.0] * 6,
+    x0=[1.0] * 24,
     lower=0,
-    upper=4,
+    upper=6,
 )
-PROBLEMS = {"with the low fidelity": problem, "without it": problem.replace(low=None)}
+PROBLEMS = {
+    "the fine simulator alone": problem.replace(low=None, gradient=False),
+    "with a coarse level": problem.replace(low=problem.low[0], low_cost=1 / 4, gradient=False),
+    "with a ladder of three": problem.replace(gradient=False),
+    "with the ladder and gradients": problem,
+}
+COLOURS = ("#999999", "#56B4E9", "#0072B2", "#D55E00")
 
 
 def make_judge():
     """A function that gives a plan's mean cost above that of the best plan, found by autograd."""
     days = sample(DAYS, torch.Generator().manual_seed(0))
-    days = torch.cat([days, -days]).T.contiguous().T  # each step's shocks lie together in memory
+    days = torch.cat([days, -days])
 
     def mean_cost(plan):
-        return heat(plan[None], days).mean()
+        return sum(heat(plan.expand(100, -1), some).sum() for some in days.split(100)) / len(days)
 
-    best = torch.full((6,), 2.0, dtype=torch.float64, requires_grad=True)
-    search = torch.optim.LBFGS([best], tolerance_change=1e-5, line_search_fn="strong_wolfe")
+    best = torch.full((24,), 2.0, dtype=torch.float64, requires_grad=True)
+    search = torch.optim.LBFGS([best], max_iter=50, line_search_fn="strong_wolfe")
 
     def evaluate():
         search.zero_grad()
@@ -67,12 +75,10 @@ def make_judge():
 
 def draw(results, excess, path):
     figure = Figure(figsize=(7.5, 4), layout="constrained")
-    axis = figure.subplots()
-    for (label, result), colour in zip(results.items(), ("#D55E00", "#0072B2"), strict=True):
-        costs = [record.cost for record in result.history]
-        gaps = [excess(record.x) for record in result.history]
-        label = f"{label}: {result.n_high:,} fine and {result.n_low:,} coarse days"
-        axis.step([*costs, BUDGET], [*gaps, gaps[-1]], where="post", color=colour, label=label)
+    axis, costs = figure.subplots(), [share * BUDGET for share in SHARES]
+    for (label, result), colour in zip(results.items(), COLOURS, strict=True):
+        held = [[record.x for record in result.history if record.cost <= c][-1] for c in costs]
+        axis.plot(costs, [*map(excess, held)], color=colour, label=label, linewidth=2)
     axis.set(
         title="Planning a day's heating, with the same budget and seed",
         xlabel="budget spent, in days simulated with fine steps",
@@ -98,13 +104,12 @@ def main(runs=1, picture=Path("output/demo.png")):
         for label, result in results.items():
             finals[label].append(excess(result.x))
         if seed == 0:
-            for label, result in results.items():
-                print(f"{label.capitalize()}: {result}\n")
+            print(result, end="\n\n")
             draw(results, excess, picture)
     print("Mean cost above that of the best plan:")
     for label, values in finals.items():
-        spread = f" (the median; {min(values):.2f} to {max(values):.2f})" * (runs > 1)
-        print(f"  {label:<22} {statistics.median(values):.2f}{spread}")
+        spread = f" (the median; {min(values):.2g} to {max(values):.2g})" * (runs > 1)
+        print(f"  {label:<30} {statistics.median(values):.2g}{spread}")
     print(f"Picture saved to {picture}")
     return finals
 

@@ -10,29 +10,13 @@ from pathlib import Path
 import pandas as pd
 from support.benchmark_plan import EXPERIMENTS
 from support.benchmark_runs import finished, jobs, make
-from support.benchmark_tables import by_problem, draw, scored, standings, worth
-
-PICTURED = [
-    f"{suite}-aside"
-    for suite in ("coarse-step", "published", "published-small", "bbob-noisy", "control", "mixed")
-]
-# Suites that are also reported together with their problems set aside.
-POOLED = ("coarse-step", "published", "control", "constrained", "mixed")
+from support.benchmark_tables import by_problem, scored, standings
 
 
-def show(title: str, runs: pd.DataFrame, experiment: str, detail: list[str]) -> None:
+def show(title: str, runs: pd.DataFrame, detail: list[str]) -> None:
     print(f"\n{title}\n{standings(runs).to_string()}")
-    if multiple := worth(runs, EXPERIMENTS[experiment]):
-        print("worth of low:", multiple)
     for measure in detail:
-        print(f"{measure}:\n{by_problem(runs, measure).to_string(float_format='{:.3f}'.format)}")
-
-
-def pooled(tuning: pd.DataFrame, aside: pd.DataFrame) -> pd.DataFrame:
-    """The entries and seeds that both parts of a suite have."""
-    keys = ["label", "seed"]
-    shared = tuning[keys].drop_duplicates().merge(aside[keys].drop_duplicates())
-    return pd.concat([tuning, aside]).merge(shared)
+        print(f"{measure}:\n{by_problem(runs, measure).to_string(float_format='{:.2g}'.format)}")
 
 
 def main() -> None:
@@ -43,10 +27,10 @@ def main() -> None:
         "--by-problem",
         nargs="+",
         default=[],
-        choices=["score", "gap", "final", "value", "feasible", "low share", "seconds"],
+        choices=["late", "score", "final", "value", "feasible", "low share", "seconds"],
         help="also print these means for each problem",
     )
-    parser.add_argument("--folder", type=Path, default=Path("output"), help="for runs and figures")
+    parser.add_argument("--folder", type=Path, default=Path("output"), help="keeps finished runs")
     options = parser.parse_args()
     names = list(EXPERIMENTS) if "all" in options.experiments else options.experiments
     folder = options.folder / "runs"
@@ -57,14 +41,9 @@ def main() -> None:
             seconds = make(job, folder)["seconds"]
             print(f"{job.name}, {job.entry.label}, seed {job.seed}: {seconds:.1f} s", flush=True)
 
-    found = {name: finished(name, folder) for name in names}
-    tables = {name: scored(runs) for name, runs in found.items() if len(runs)}
-    for name, runs in tables.items():
-        show(name, runs, name, options.by_problem)
-        if name in POOLED and (aside := f"{name}-aside") in tables:
-            show(f"{name} and {aside}", pooled(runs, tables[aside]), name, [])
-    if set(PICTURED) <= set(tables):
-        draw({name: tables[name] for name in PICTURED}, options.folder / "figures" / "gaps.png")
+    for name in names:
+        if len(runs := finished(name, folder)):
+            show(name, scored(runs), options.by_problem)
 
 
 if __name__ == "__main__":

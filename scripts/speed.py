@@ -19,7 +19,7 @@ from torch import Tensor
 import torchbf
 from torchbf import Benchmark, problems
 
-DEFAULT = "astro-bfdf-plus"
+DEFAULT = "auto"
 ROW = 0.02  # Seconds.
 WIDTH = 1024  # The rows that a wide simulator runs in the time of one.
 
@@ -108,6 +108,37 @@ def variables(lab: Lab) -> None:
             print(f"d={problem.dim}, crn={crn}, {method}: {run}", flush=True)
 
 
+def many_variables(lab: Lab) -> None:
+    """Own time and memory with gradients, beside a network that is applied at each of 20 dates."""
+
+    def hedge(hidden: int) -> Benchmark:
+        def squared_error(x: Tensor, shocks: Tensor) -> Tensor:
+            weights, price, wealth = x.view(len(x), 5, hidden), torch.ones_like(x[:, 0]), 0.0
+            for date, shock in enumerate(shocks.T):
+                seen = torch.stack([price, price**2, price * 0 + date / 20, price * 0 + 1], dim=1)
+                layer = (seen[:, None] @ weights[:, :4]).tanh()[:, 0]
+                wealth = wealth + (layer * weights[:, 4]).mean(dim=1) * 0.05 * price * shock
+                price = price * (1 + 0.05 * shock)
+            return ((price - 1).relu() - 0.09 - wealth) ** 2
+
+        return Benchmark(
+            squared_error,
+            sample=lambda n, generator: torch.randn(n, 20, generator=generator).double(),
+            x0=torch.randn(5 * hidden, generator=torch.Generator().manual_seed(0)),
+            gradient=True,
+            max_batch=256,
+            budget=3 * 256 * 40,
+        )
+
+    small, large = (
+        measure_apart(problem, problem.budget, batch=256)
+        for problem in map(hedge, (2, 20) if lab.quick else (100, 1000))
+    )
+    print(f"  {small}\n  {large}")
+    print(f"own time / the simulator's: {large.outside / (large.seconds - large.outside):.2f}")
+    print(f"ten times the variables: {large.outside / small.outside:.1f} times the own time")
+
+
 def wide_calls(lab: Lab) -> None:
     """The wide runs' budget doubles until their gap is as small as that of the narrow ones."""
     chosen = [
@@ -183,5 +214,5 @@ def imports(lab: Lab) -> None:
 
 
 if __name__ == "__main__":
-    solvers = [methods, network, bayesian, budgets, variables]
+    solvers = [methods, network, bayesian, budgets, variables, many_variables]
     run_experiments(__doc__, [*solvers, wide_calls, shared_calls, two_workers, imports])

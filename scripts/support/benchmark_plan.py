@@ -19,14 +19,14 @@ class Entry(NamedTuple):
 
     label: str
     method: Solver | str
-    seeds: int = 10
+    seeds: int = 5
     low: str = "own"
     multiple: int = 1
     max_dim: int = 1000
 
 
 class Experiment(NamedTuple):
-    """Entries on a suite, or on those of its problems whose families are in `only`.
+    """Entries on a suite, or on those of its problems whose names hold any of `words`.
 
     Attributes:
         replications: For judging a point, where the true mean is not known.
@@ -35,7 +35,7 @@ class Experiment(NamedTuple):
 
     suite: str
     entries: tuple[Entry, ...]
-    only: tuple[str, ...] = ()
+    words: tuple[str, ...] = ()
     replications: int = 4000
     checkpoints: int = 20
     batch: int = 1
@@ -51,102 +51,53 @@ class Experiment(NamedTuple):
         return {
             str(problem.name): variant
             for problem, variant in zip(own, seen, strict=True)
-            if problem.dim <= entry.max_dim and (not self.only or problem.family in self.only)
+            if problem.dim <= entry.max_dim
+            and any(word in str(problem.name) for word in self.words or ("",))
         }
 
 
-def default(seeds: int = 10) -> Entry:
-    return Entry(DEFAULT, "astro-bfdf-plus", seeds)
+def default(seeds: int = 5) -> Entry:
+    return Entry(DEFAULT, "auto", seeds)
 
 
-def without_low(*multiples: int, seeds: int = 10) -> list[Entry]:
+def without_low(*multiples: int, seeds: int = 5) -> list[Entry]:
     """The default on the high fidelity alone, at these multiples of the budget."""
     return [
-        Entry(WITHOUT_LOW + f", {m} budgets" * (m > 1), "astro-bfdf-plus", seeds, "none", m)
+        Entry(WITHOUT_LOW + f", {m} budgets" * (m > 1), "auto", seeds, "none", m)
         for m in multiples
     ]
 
 
-def averaging(method: Any, *replications: int, seeds: int = 10) -> list[Entry]:
+def averaging(method: Any, *replications: int, seeds: int = 5) -> list[Entry]:
     """A peer that averages so many replications at each point."""
     return [Entry(f"{method.name} n={n}", method(replications=n), seeds) for n in replications]
 
 
-def peer(name: str, seeds: int = 10, max_dim: int = 1000) -> Entry:
+def peer(name: str, seeds: int = 5, max_dim: int = 1000) -> Entry:
     return Entry(name, name, seeds, max_dim=max_dim)
 
 
-def fewer(*entries: Entry) -> tuple[Entry, ...]:
-    """With five seeds, for the suites that were used in tuning."""
-    return tuple(entry._replace(seeds=5) for entry in entries)
-
-
 CMA, CATCMA = baselines.CMA, baselines.CatCMA
-WORTH = (default(), *without_low(1, 2, 4))
-BAD_LOW = [Entry(f"{kind} low", "astro-bfdf-plus", low=kind) for kind in ("useless", "misleading")]
-SLOW = (peer("bads", 3), peer("optuna", 3))
-PEERS = (*averaging(CMA, 1, 5), peer("astro-bfdf"), *SLOW)
-CO_KRIGING = (peer("bfbo", 2, max_dim=2), peer("botorch-mfkg", 2, max_dim=2))
-PAPER = (peer("astro-bfdf"), peer("astro-df"))
+WORTH = (default(), *without_low(1, 2))
+USELESS = Entry("useless low", "auto", low="useless")
+FAST = (*averaging(CMA, 1), peer("astro-bfdf"))
+SLOW = (peer("bads", max_dim=4), peer("optuna", max_dim=4))
+PAPER = (default(), *FAST, peer("astro-df"))
 # The paper's step size for its synthetic problems.
 ADAM = Entry("adam", baselines.Adam(lr=1))
 
 EXPERIMENTS = {
-    "coarse-step-aside": Experiment("coarse-step-aside", (*WORTH, *PEERS)),
-    "coarse-step": Experiment(
-        "coarse-step", fewer(default(), *without_low(1, 2), *averaging(CMA, 1))
-    ),
-    "published-aside": Experiment("published-aside", (*WORTH, *BAD_LOW, *PEERS, *CO_KRIGING)),
-    "published": Experiment("published", fewer(*WORTH, *BAD_LOW, *averaging(CMA, 1))),
+    "coarse-step-aside": Experiment("coarse-step-aside", (*WORTH, *FAST, *SLOW)),
+    "published-aside": Experiment("published-aside", (*WORTH, USELESS, *FAST, *SLOW)),
     "published-small-aside": Experiment(
-        "published-small-aside",
-        (
-            default(),
-            *without_low(1),
-            *averaging(CMA, 1),
-            peer("astro-bfdf"),
-            peer("bads", 5),
-            peer("optuna", 5),
-            peer("botorch", 3),
-        ),
+        "published-small-aside", (default(), *FAST, *SLOW, peer("botorch", max_dim=2))
     ),
-    "bbob-noisy-aside": Experiment(
-        "bbob-noisy-aside", (default(), *averaging(CMA, 1, 5), peer("bads", 2, max_dim=5))
-    ),
+    "bbob-noisy-aside": Experiment("bbob-noisy-aside", (default(), *averaging(CMA, 1))),
     "control-aside": Experiment(
-        "control-aside",
-        (default(5), *averaging(CMA, 1, seeds=5), *SLOW),
-        replications=50,
-        checkpoints=10,
+        "control-aside", (default(), *averaging(CMA, 1)), replications=50, checkpoints=10
     ),
-    "control": Experiment(
-        "control",
-        (default(5), *averaging(CMA, 1, seeds=5)),
-        only=("lunar-lander", "cart-pole", "mountain-car"),
-        replications=50,
-        checkpoints=10,
-    ),
-    "network": Experiment(
-        "control",
-        (default(5), *averaging(CMA, 1, seeds=5)),
-        only=("swing-up-network",),
-        replications=500,
-        checkpoints=10,
-        batch=256,
-    ),
-    "constrained-aside": Experiment(
-        "constrained-aside", (default(), *averaging(baselines.Optuna, 10, seeds=3))
-    ),
-    "constrained": Experiment("constrained", (default(5),)),
-    "mixed-aside": Experiment(
-        "mixed-aside", (default(), *averaging(CATCMA, 1, 5), peer("optuna", 3))
-    ),
-    "mixed": Experiment("mixed", fewer(default(), *averaging(CATCMA, 1))),
-    "crn": Experiment(
-        "crn",
-        (*fewer(default(), *PAPER, *averaging(CMA, 1)), *averaging(baselines.COBYQA, 1, seeds=1)),
-    ),
-    "indep": Experiment("indep", fewer(default(), *PAPER, *averaging(CMA, 1, 5), ADAM)),
-    "des": Experiment("des", fewer(default(), *without_low(1), *PAPER, *averaging(CMA, 1))),
-    "held-out": Experiment("held-out", fewer(default(), *averaging(CMA, 1, 5))),
+    "constrained-aside": Experiment("constrained-aside", (default(),)),
+    "mixed-aside": Experiment("mixed-aside", (default(), *averaging(CATCMA, 1))),
+    "crn": Experiment("crn", (*PAPER, *averaging(baselines.COBYQA, 1, seeds=1)), ("correlation=0.5",)),
+    "indep": Experiment("indep", (*PAPER, ADAM), ("correlation=0.5",)),
 }

@@ -19,7 +19,7 @@ def covered(method: str, noise: str, seed: int) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("method", nargs="?", default="astro-bfdf-plus")
+    parser.add_argument("method", nargs="?", default="auto")
     parser.add_argument("--runs", type=int, default=20, help="under each kind of noise")
     options = parser.parse_args()
     held = np.zeros((options.runs, len(NOISES)), dtype=bool)

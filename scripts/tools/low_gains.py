@@ -17,11 +17,12 @@ import numpy as np
 import pandas as pd
 from support.benchmark_plan import default, without_low
 from support.benchmark_runs import Job, make
-from support.benchmark_tables import LEAST_GAP
 from support.trials import GAPS
 
 from torchbf import problems
 
+# So that a run that lands on the optimum does not decide a geometric mean.
+LEAST_GAP = 1e-4
 # Which problems of each suite are run.
 SUITES = {
     "coarse-step": slice(None),

@@ -78,3 +78,17 @@ def test_a_result_keeps_its_rows_as_a_checkpoint_does(tmp_path, monkeypatch):
     result.save(tmp_path / "run.json")
     with pytest.raises(ValueError, match="give explain a budget"):
         explain(bowl(), torchbf.Result.load(tmp_path / "run.json"))
+
+
+def test_a_large_effect_among_many_small_ones_is_no_penalty():
+    weights = torch.arange(1, 61).double() ** -2
+    problem = Problem(
+        lambda x, xi: (x - 0.3).square() @ weights + 0.01 * xi[:, 0],
+        sample=normals,
+        x0=[0.8] * 60,
+        lower=0,
+        upper=1,
+    )
+    explanation = explain(problem, minimize(problem, 1200, seed=0), budget=500, seed=0)
+    assert list(explanation.importance)[:3] == ["x[0]", "x[1]", "x[2]"]
+    assert explanation.importance["x[0]"] == pytest.approx(1 / weights.sum(), abs=0.1)

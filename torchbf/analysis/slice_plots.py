@@ -27,7 +27,9 @@ def plot_slices(slices: list[Slice], importance: dict[str, float], path: PathLik
     for axis, each in zip(axes, shown, strict=False):
         _draw(axis, each)
         share = "unknown" if math.isnan(importance[each.name]) else f"{importance[each.name]:.0%}"
-        name = textwrap.wrap(each.name, TITLE_WIDTH, max_lines=2, placeholder="...")
+        most = 2 * TITLE_WIDTH
+        shortened = each.name if len(each.name) <= most else each.name[: most - 3] + "..."
+        name = textwrap.wrap(shortened, TITLE_WIDTH)
         axis.set_title(
             "\n".join([*name, f"importance: {share}"]), fontsize="medium", parse_math=False
         )
@@ -54,7 +56,7 @@ def _draw(axis: Axes, each: Slice) -> None:
         x = np.arange(len(losses))
         labels = [each.kind.choice.labels[int(i)][:LABEL_WIDTH] for i in each.held]
         axis.errorbar(x, losses, margins, fmt="o", color=BLUE, markerfacecolor="white", capsize=3)
-        axis.plot(x[feasible], losses[feasible], "o", color=BLUE)
+        axis.plot(x[feasible], losses[feasible], "o", color=BLUE, zorder=2.5)
         axis.set_xticks(x, labels, rotation=30, ha="right", parse_math=False)
     else:
         x = np.array([each.value(held) for held in each.held.tolist()])

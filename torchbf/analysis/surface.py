@@ -13,7 +13,7 @@ from ..driver.settings import Settings
 from ..record.data import Table
 from ..solvers.plus.levels import usual_level
 from ..solvers.plus.method import AstroBFDFPlus
-from ..solvers.plus.model import Model
+from ..solvers.plus.model import WILD, Model
 from ..solvers.plus.observations import HIGH, LOW, Observations
 from ..solvers.plus.region import Region
 
@@ -37,15 +37,22 @@ class Surface:
         task = idle_task(Settings(problem, AstroBFDFPlus(), 0, 1, 1, 0.0, rows, 0.0), budget)
         region = Region.upright(self.centre, torch.full_like(self.centre, math.sqrt(task.dim)))
         data = Observations.earlier(task, usual_level(task))
-        data = _thinned(data[data.means.isfinite()])
+        data = data[data.means.isfinite()]
         if not data.worked(HIGH).any():
             raise ValueError("no replication of high has worked; give explain a budget")
+        # Rows that were bought for the explanation have inputs below zero.
+        bought = data.first + rows.inputs.max() + 1 < 0
+        # They show what a scale does. Beside a run's small steps, that would pass for a penalty.
+        moved = data.values[bought] if bought.any() else data.values[:1]
+        spreads = (moved.amax(dim=0) - moved.amin(dim=0)) / WILD
+        data = _thinned(data, bought)
         self.points = data.points
         self._models: list[Model] = []
-        for values in data.values.T:
-            model = Model(task, own := replace(data, values=values[:, None]), region)
+        for values, spread in zip(data.values.T, spreads.tolist(), strict=True):
+            own = replace(data, values=values[:, None])
+            model = Model(task, own, region, least_spread=spread)
             for _ in range(ROUNDS):
-                model = Model(task, own, region, model)
+                model = Model(task, own, region, model, least_spread=spread)
             self._models.append(model)
 
     def predict(self, scaled: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,10 +77,10 @@ class Surface:
         return (values[1:] <= values[0].clamp(min=0) + 1e-12).all(dim=1)
 
 
-def _thinned(data: Observations) -> Observations:
+def _thinned(data: Observations, bought: Tensor) -> Observations:
     """Runs of neighbouring means from all through `data`, with the low fidelity's first.
 
-    Neighbours share their random inputs, and the larger means count most.
+    Neighbours share their random inputs, and the `bought` and the larger means count most.
     """
     kept = []
     for rows in ((data.fidelity == each).nonzero()[:, 0] for each in (LOW, HIGH)):
@@ -81,8 +88,7 @@ def _thinned(data: Observations) -> Observations:
         if len(rows) > most:
             groups = torch.unique(data.first[rows], return_inverse=True)[1]
             luck = torch.rand(len(rows), generator=torch.Generator().manual_seed(0))[groups]
-            rows = rows[
-                (luck.log() / data.sizes[rows].sqrt()).argsort(descending=True, stable=True)[:most]
-            ]
+            merits = (luck.log() / data.sizes[rows].sqrt()).where(~bought[rows], 1)
+            rows = rows[merits.argsort(descending=True, stable=True)[:most]]
         kept.append(rows)
     return data[torch.cat(kept)]

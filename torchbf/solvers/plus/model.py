@@ -45,12 +45,14 @@ class Model:
         region: Region,
         earlier: "Model | None" = None,
         indicator: bool = False,
+        least_spread: float = 0.0,
     ) -> None:
         self.data, self.region = data, region
         self._kernels = Kernels(region, task.crn)
         self._features = self._kernels.features(data.points)
         units = earlier.units if earlier else data.means.new_zeros(2)
         self._scales = scales.measure(data, self._features.norms, task.crn, units)
+        self._scales.spreads.clamp_(min=least_spread)
         rounding = 4 * max(task.precision, 2**-52) * self._scales.levels[HIGH].abs()
         self.flat = bool(self._scales.spreads[HIGH] <= rounding)
         start, prior = self._starting_point(bool((data.fidelity == LOW).any()), earlier)
