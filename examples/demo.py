@@ -1,10 +1,9 @@
 """Plan a day's heating of a house, and watch the bill fall as more is stated of the simulator.
 
-The simulator is the README's. The picture shows how far each run's plan is from the best one.
+The simulator is the README's. The picture shows how far the runs' plans are from the best one.
 """
 
 import argparse
-import statistics
 from functools import partial
 from pathlib import Path
 
@@ -13,29 +12,30 @@ from matplotlib.figure import Figure
 
 import torchbf
 
-BUDGET = 2000
-# A plan is judged on so many days that no run has seen, and on their mirror images.
-DAYS = 1000
-# The picture judges the plans that a run held at these shares of its budget.
-SHARES = torch.linspace(0, 1, 21).tolist()
+BUDGET = 5000
+# The runs are judged by the plans that they held at these costs.
+COSTS = torch.linspace(0, BUDGET, 21).tolist()
 
 
 def sample(n, generator):  # the random input: a day of draughts and sunshine, in 1,536 steps
     return 0.14 * torch.randn(n, 1536, generator=generator, dtype=torch.float64)
 
 
-def heat(x, weather, steps=1536):  # x [m, 24] is each hour's heating; row i is one replication
+def warmth(x, weather, steps):  # x [m, 24] is each hour's heating; row i is one replication
     dt, ticks = 24 / steps, torch.arange(1, steps + 1, dtype=x.dtype)
     power, outside = x.repeat_interleave(steps // 24, dim=1), 5 - 5 * (ticks * dt / 3.82).cos()
     inflow = dt * (power + outside / 8) + weather.view(len(x), steps, -1).sum(dim=2)
     fading = (1 - dt / 8) ** ticks
-    inside = fading * (20 + (inflow / fading).cumsum(dim=1))
-    return dt * (power**2 + (20 - inside).relu() ** 2).sum(dim=1)  # fuel, and feeling cold
+    return fading * (20 + (inflow / fading).cumsum(dim=1))
+
+
+def cost(x, weather, steps=1536):  # of fuel, and of feeling cold
+    return x.square().sum(dim=1) + 24 * (20 - warmth(x, weather, steps)).relu().square().mean(dim=1)
 
 
 problem = torchbf.Problem(
-    high=heat,
-    low=[partial(heat, steps=steps) for steps in (384, 96, 24)],
+    high=cost,
+    low=[partial(cost, steps=steps) for steps in (384, 96, 24)],
     low_cost=[1 / 4, 1 / 16, 1 / 64],
     gradient=True,
     sample=sample,
@@ -52,35 +52,40 @@ PROBLEMS = {
 COLOURS = ("#999999", "#56B4E9", "#0072B2", "#D55E00")
 
 
-def make_judge():
-    """A function that gives a plan's mean cost above that of the best plan, found by autograd."""
-    days = sample(DAYS, torch.Generator().manual_seed(0))
-    days = torch.cat([days, -days])
+def mean_cost(plan):
+    """In closed form, since the temperature at each step is normal."""
+    spread = 0.14 * ((1 - 24 / 1536 / 8) ** (2 * torch.arange(1536.0).double())).cumsum(0).sqrt()
+    cold = (20 - warmth(plan[None], plan.new_zeros(1, 1536), 1536)[0]) / spread
+    density = torch.distributions.Normal(0, 1).log_prob(cold).exp()
+    squares = (1 + cold**2) * torch.special.ndtr(cold) + cold * density
+    return plan.square().sum() + 24 * (spread**2 * squares).mean()
 
-    def mean_cost(plan):
-        return sum(heat(plan.expand(100, -1), some).sum() for some in days.split(100)) / len(days)
 
+def least_cost():
     best = torch.full((24,), 2.0, dtype=torch.float64, requires_grad=True)
-    search = torch.optim.LBFGS([best], max_iter=50, line_search_fn="strong_wolfe")
+    search = torch.optim.LBFGS([best], max_iter=200, line_search_fn="strong_wolfe")
 
     def evaluate():
         search.zero_grad()
-        (cost := mean_cost(best)).backward()
-        return cost
+        (value := mean_cost(best)).backward()
+        return value
 
     search.step(evaluate)
-    least = mean_cost(best.detach())
-    return lambda plan: float(mean_cost(plan) - least)
+    return mean_cost(best.detach())
 
 
-def draw(results, excess, path):
+def costs_along(result):
+    held = [[record.x for record in result.history if record.cost <= each][-1] for each in COSTS]
+    return torch.stack([mean_cost(plan) for plan in held])
+
+
+def draw(curves, runs, path):
     figure = Figure(figsize=(7.5, 4), layout="constrained")
-    axis, costs = figure.subplots(), [share * BUDGET for share in SHARES]
-    for (label, result), colour in zip(results.items(), COLOURS, strict=True):
-        held = [[record.x for record in result.history if record.cost <= c][-1] for c in costs]
-        axis.plot(costs, [*map(excess, held)], color=colour, label=label, linewidth=2)
+    axis = figure.subplots()
+    for (label, curve), colour in zip(curves.items(), COLOURS, strict=True):
+        axis.plot(COSTS, curve, color=colour, label=label, linewidth=2)
     axis.set(
-        title="Planning a day's heating, with the same budget and seed",
+        title=f"Planning a day's heating: geometric means of {runs} runs",
         xlabel="budget spent, in days simulated with fine steps",
         ylabel="mean cost above that of the best plan",
         xlim=(0, BUDGET),
@@ -94,28 +99,22 @@ def draw(results, excess, path):
     figure.savefig(path, dpi=110)
 
 
-def main(runs=1, picture=Path("output/demo.png")):
-    """Draw the runs of seed 0. Return each problem's final excess costs, one for each seed."""
-    excess, finals = make_judge(), {label: [] for label in PROBLEMS}
-    for seed in range(runs):
-        results = {
-            label: torchbf.minimize(each, BUDGET, seed=seed) for label, each in PROBLEMS.items()
-        }
-        for label, result in results.items():
-            finals[label].append(excess(result.x))
-        if seed == 0:
-            print(result, end="\n\n")
-            draw(results, excess, picture)
+def main(runs=3, picture=Path("output/demo.png")):
+    """Return each problem's excess cost along the budget, as a geometric mean over the seeds."""
+    least, curves = least_cost(), {}
     print("Mean cost above that of the best plan:")
-    for label, values in finals.items():
-        spread = f" (the median; {min(values):.2g} to {max(values):.2g})" * (runs > 1)
-        print(f"  {label:<30} {statistics.median(values):.2g}{spread}")
-    print(f"Picture saved to {picture}")
-    return finals
+    for label, each in PROBLEMS.items():
+        results = [torchbf.minimize(each, BUDGET, seed=seed) for seed in range(runs)]
+        excess = torch.stack([costs_along(result) for result in results]) - least
+        curves[label], finals = excess.log().mean(dim=0).exp(), excess[:, -1]
+        print(f"  {label:<30} {curves[label][-1]:.2g} ({finals.min():.2g} to {finals.max():.2g})")
+    draw(curves, runs, picture)
+    print(f"\nThe last run: {results[-1]}\n\nPicture saved to {picture}")
+    return curves
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1, help="how many seeds to run")
+    parser.add_argument("--runs", type=int, default=3, help="how many seeds to run")
     parser.add_argument("--picture", type=Path, default=Path("output/demo.png"))
     main(**vars(parser.parse_args()))

@@ -68,7 +68,7 @@ def test_the_manual_lists_every_public_name():
 
 def private_uses(source):
     """The names in `source` that reach past the public interface."""
-    public = {"torchbf": {*torchbf.__all__, "baselines", "problems"}} | {
+    public = {"torchbf": {*torchbf.__all__, "baselines", "problems", "OptunaSampler"}} | {
         module.__name__: {*module.__all__} for module in (baselines, problems, checks)
     }
     nodes, bound, used = list(ast.walk(ast.parse(source))), {}, set()

@@ -34,9 +34,15 @@ class Meter:
             self.calls += 1
             self.units += math.ceil(len(x) / self._width)
             self.seconds += time.process_time() - started
+            if x.requires_grad:  # The backward pass is the simulator's time too.
+                output.register_hook(lambda _: self._clock(-1))
+                x.register_hook(lambda _: self._clock(1))
             return output
 
         return metered
+
+    def _clock(self, sign: int) -> None:
+        self.seconds += sign * time.process_time()
 
 
 class Measurement(NamedTuple):

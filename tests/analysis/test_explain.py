@@ -91,4 +91,4 @@ def test_a_large_effect_among_many_small_ones_is_no_penalty():
     )
     explanation = explain(problem, minimize(problem, 1200, seed=0), budget=500, seed=0)
     assert list(explanation.importance)[:3] == ["x[0]", "x[1]", "x[2]"]
-    assert explanation.importance["x[0]"] == pytest.approx(1 / weights.sum(), abs=0.1)
+    assert explanation.importance["x[0]"] == pytest.approx(1 / float(weights.sum()), abs=0.1)

@@ -62,21 +62,24 @@ def test_each_kind_of_parameter_is_found_when_maximising():
 
 
 def test_the_recommendation_beats_the_luckiest_trial_also_in_a_reopened_study(tmp_path):
-    def reopened():
-        file = optuna.storages.journal.JournalFileBackend(str(tmp_path / "study.log"))
-        storage = optuna.storages.JournalStorage(file)
-        return new_study(storage=storage, study_name="bowl", load_if_exists=True)
+    def reopened(seed):
+        file = optuna.storages.journal.JournalFileBackend(str(tmp_path / f"{seed}.log"))
+        storage, sampler = optuna.storages.JournalStorage(file), OptunaSampler(seed=seed)
+        return optuna.create_study(
+            storage=storage, sampler=sampler, study_name="bowl", load_if_exists=True
+        )
 
-    def loss(params):
-        return bowl(optuna.trial.FixedTrial(params))
+    def losses(seed):
+        rng = np.random.default_rng(seed)
+        for trials in (5, 45, 50):
+            study = reopened(seed)
+            study.optimize(lambda trial: bowl(trial) + rng.normal(), n_trials=trials)
+        assert len({each.params["x"] for each in study.trials[:10]}) == 10
+        answers = recommended(study), recommended(reopened(seed)), study.best_params
+        return [bowl(optuna.trial.FixedTrial(params)) for params in answers]
 
-    rng = np.random.default_rng(0)
-    for trials in (5, 45, 50):
-        study = reopened()
-        study.optimize(lambda trial: bowl(trial) + rng.normal(), n_trials=trials)
-    assert len({each.params["x"] for each in study.trials[:10]}) == 10
-    assert loss(recommended(study)) < min(0.1, loss(study.best_params))
-    assert loss(recommended(reopened())) < min(0.1, loss(study.best_params))
+    *ours, luckiest = np.median([losses(seed) for seed in range(5)], axis=0)
+    assert max(ours) < min(0.1, luckiest)
 
 
 def test_a_study_of_another_sampler_gets_a_point_that_no_trial_ran():

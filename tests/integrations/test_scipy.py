@@ -146,8 +146,8 @@ def test_it_serves_as_the_local_method_of_basinhopping():
         ({"bounds": [(0, 1)] * 3}, "each of the 2 variables"),
         ({"bounds": [0, 1]}, "each of the 2 variables"),
         ({"bounds": [(1, 0), (0, 1)]}, "swap them"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "no equality constraints"),
-        ({"constraints": LinearConstraint([[1, 1]], 1, 1)}, "no equality constraints"),
+        ({"constraints": {"type": "eq", "fun": sum}}, "only as a LinearConstraint"),
+        ({"constraints": LinearConstraint([[1, 1]], 1, 1)}, "x0 breaks row 0 of equalities"),
         ({"constraints": [sum]}, "a constraint must be"),
         ({"constraints": LinearConstraint([[1, 1]], 1, keep_feasible=True)}, "x0 breaks"),
         ({"options": {"maxfev": 0}}, "maxfev must be"),
@@ -168,7 +168,7 @@ def test_each_finite_limit_of_each_form_is_one_inequality():
         LinearConstraint([[1, 1], [1, -1]], [0, -np.inf], [5, 7], keep_feasible=[False, True]),
         NonlinearConstraint(np.prod, -np.inf, 20),
     ]
-    simulated, known = read_constraints(given, np.zeros(2))
+    simulated, known, _ = read_constraints(given, np.zeros(2))
     assert simulated.at(np.array([1.0, 2.0])).tolist() == [9, 8, -3, -2, -18]
     assert known.at(np.array([1.0, 2.0])).tolist() == [-8]
     assert (simulated.count, known.count) == (5, 1)

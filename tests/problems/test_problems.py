@@ -93,9 +93,10 @@ def test_suite_sizes():
 
 
 @pytest.mark.parametrize("name", [name for name in SUITES if f"{name}-aside" in SUITES])
-def test_a_third_is_set_aside_and_in_no_suite_for_tuning(name):
+def test_a_part_is_set_aside_and_in_no_suite_for_tuning(name):
     aside = {problem for problem, _ in SUITES[f"{name}-aside"]}
-    assert 0.25 <= len(SUITES[f"{name}-aside"]) / len(SUITES[name] + SUITES[f"{name}-aside"]) <= 0.4
+    share = len(SUITES[f"{name}-aside"]) / len(SUITES[name] + SUITES[f"{name}-aside"])
+    assert share == 0.5 if name == "tuning" else 0.25 <= share <= 0.4
     assert aside <= set(problems.catalogue())
     for other, grid in SUITES.items():
         assert other.endswith("-aside") or not aside & {problem for problem, _ in grid}

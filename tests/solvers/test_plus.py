@@ -248,3 +248,9 @@ def test_the_centre_stays_at_an_optimum_that_it_has_found():
     )
     ends = [float(torchbf.minimize(problem, 200, seed=seed).x) for seed in range(3)]
     assert ends == pytest.approx([50 * np.log(3)] * 3, abs=5)
+
+
+def test_the_region_stays_wide_at_an_optimum_in_a_corner():
+    problem = with_noise(lambda x: x.sum(dim=1), 0.3, x0=[0.6] * 3, lower=0, upper=1)
+    ends = torch.stack([torchbf.minimize(problem, 200, seed=seed).x for seed in range(4)])
+    assert ends.sum(dim=1).median() < 1e-3

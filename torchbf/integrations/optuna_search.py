@@ -22,6 +22,8 @@ LEAST_BUDGET = 500
 MOST_UNSEEN = 0.2
 # So many complete trials foretell the end of a pruned one.
 NEIGHBOURS = 5
+# A trial's row goes to another once so many later trials have ended for each that is running.
+PATIENCE = 2
 
 
 def successes(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
@@ -49,6 +51,7 @@ class StudySearch:
         self._space, self._maximize = StudySpace(distributions), maximize
         self._constraints, self._first = _constraint_names(finished), finished[0]
         self._seen = {trial.number for trial in finished}
+        self._first_number = math.inf
         # By the trial's number: a row's id and point.
         self._assigned: dict[int, tuple[int, dict[str, Any]]] = {}
         usable = list(filter(self._usable, finished))
@@ -67,6 +70,7 @@ class StudySearch:
         """The parameters of a row for `trial`; None if there is none until others have ended."""
         if self._optimizer.done or (request := self._optimizer.ask(1)) is None:
             return None
+        self._first_number = min(self._first_number, trial.number)
         row = int(request.ids[0]), self._space.params(request.x[0])
         return self._assigned.setdefault(trial.number, row)[1]
 
@@ -85,9 +89,9 @@ class StudySearch:
         unseen = {trial.number for trial in finished} - self._seen
         good = successes(list(filter(self._usable, finished)))
         missed_best = bool(good) and best_trial(good, self._maximize).number in unseen
-        return not (
-            self._optimizer.done or missed_best or len(unseen) > MOST_UNSEEN * len(finished)
-        )
+        # Those that were running at the start do not count, or each restart would cause the next.
+        foreign = sum(number > self._first_number for number in unseen)
+        return not (self._optimizer.done or missed_best or foreign > MOST_UNSEEN * len(finished))
 
     def recommendation(self) -> dict[str, Any]:
         """Where the model puts the best mean."""
@@ -104,6 +108,11 @@ class StudySearch:
                     answered.append(trial)
                 elif not self._optimizer.done:
                     self._optimizer.give_up([row])
+        # The search may be waiting for a trial that will never end.
+        for number in list(self._assigned):
+            overtaken = sum(trial.number > number for trial in finished)
+            if overtaken > PATIENCE * len(self._assigned) and not self._optimizer.done:
+                self._optimizer.give_up([self._assigned.pop(number)[0]])
         if rows:
             self._seen.update(trial.number for trial in answered)
             outputs = self._outputs(answered, finished)

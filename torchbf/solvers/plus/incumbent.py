@@ -1,10 +1,12 @@
 """The answer, which is kept apart from the centre and changes only on evidence."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .domain import Domain
 from .observations import HIGH
 from .surrogate import HORIZON, Surrogate
 
@@ -16,6 +18,9 @@ SUPPORT = 1.5
 COMPARABLE = 3.0
 # So many replications at one point can overrule the model.
 CONFIRMED = 3
+# A variable within the region's width of a bound goes there, unless that is worse by so many
+# standard deviations.
+DOUBT = 0.5
 
 
 class Incumbent(NamedTuple):
@@ -42,10 +47,9 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
         posterior.mean[0] - posterior.mean[-1] - LEAD * posterior.std[-1] * (distance < COMPARABLE)
     )
     better = violation[-1] < violation[0] or (violation[-1] == violation[0] and lead > 0)
-    chosen = -1 if better or distance > HORIZON else 0
-    stderr = model.units[HIGH] * posterior.covariance[chosen, chosen].clamp(min=0).sqrt()
-    value = model.means(points[chosen][None])[HIGH, 0]
-    modelled = Incumbent(points[chosen], *surrogate.warp.undo(float(value), float(stderr)))
+    x = _onto_bounds(points[-1 if better or distance > HORIZON else 0], surrogate)
+    value = float(model.means(x[None])[HIGH, 0])
+    modelled = Incumbent(x, *surrogate.warp.undo(value, model.std_at(x)))
     if (leader := doubted_leader(surrogate, modelled.value)) is not None:
         count, mean, margin = standing(surrogate, leader)
         if count >= CONFIRMED:
@@ -69,6 +73,27 @@ def standing(surrogate: Surrogate, point: Tensor) -> tuple[int, float, float]:
     count, worst = surrogate.tally.evidence(point)
     mean = float(surrogate.tally.means(point[None])[0, 0])
     return count, mean, max(worst - mean, 0.0)
+
+
+def _onto_bounds(x: Tensor, surrogate: Surrogate) -> Tensor:
+    """`x` `[k]` with each variable on a near bound, if the model finds it as good there.
+
+    Steps are cautious, and noise can only push them inwards, so they fall short of an optimum on a
+    bound. The move goes no nearer than a simulated point may, since a pole may lie there.
+    """
+    task, region = surrogate.task, surrogate.region
+    domain = Domain(task, replace(region, centre=x))
+    bounds = torch.where(x - task.lower < task.upper - x, domain.lower, domain.upper)
+    near = ((bounds - x).abs() < region.widths) & (task.spacing(x) == 0)
+    if not near.any() or surrogate.flat:
+        return x
+    moves = torch.eye(task.dim, dtype=torch.bool)[near]
+    posterior = surrogate.objective.posterior(torch.cat([x[None], bounds.where(moves, x)]))
+    gains = posterior.mean[0] - posterior.mean[1:] + DOUBT * posterior.std[1:]
+    points = torch.stack([x, bounds.where(moves[gains > 0].any(dim=0), x)])
+    posterior, excess = surrogate.objective.posterior(points), surrogate.excess(points)
+    as_safe = (excess[1] <= excess[0].clamp(min=0)).all() and _supported(points, surrogate)[1]
+    return points[int(as_safe and posterior.mean[1] < posterior.mean[0] + DOUBT * posterior.std[1])]
 
 
 def _supported(points: Tensor, surrogate: Surrogate) -> Tensor:

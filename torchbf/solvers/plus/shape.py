@@ -49,7 +49,7 @@ def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Ten
         factor, TRAVEL_GROWTH * (step > 1), FINEST / 2 / size, _least_growth(surrogate, centre)
     )
     region = _equalised(surrogate, region)
-    widths = (factor * region.widths).minimum(_beside_bounds(task, region, scales))
+    widths = (factor * region.widths).minimum(_beside_bounds(surrogate, region, scales))
     return region.scaled(widths.minimum(widest(task, scales)) / region.widths).at_least(
         task.spacing(centre)
     )
@@ -101,15 +101,19 @@ def _equalised(surrogate: Surrogate, region: Region) -> Region:
     return region.stretched(directions, factors.clamp(0.5, 2))
 
 
-def _beside_bounds(task: Task, region: Region, scales: Tensor) -> Tensor:
+def _beside_bounds(surrogate: Surrogate, region: Region, scales: Tensor) -> Tensor:
     """The largest widths `[k]` for variables close to one bound; infinite for the others.
 
     A design that the bound cuts off on one side only would mistake a slope for a curvature.
     """
-    room = (region.centre - task.lower).minimum(task.upper - region.centre)
+    task, x = surrogate.task, region.centre
+    room, box = (x - task.lower).minimum(task.upper - x), task.upper - task.lower
+    # A slope that leads to the bound is best measured over a long way.
+    slopes = surrogate.region.inverse @ surrogate.model.expansion(x).gradient
+    drawn = ((slopes > 0) == (x - task.lower < task.upper - x)) & box.isfinite()
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
-    return widths.where(room < NEAR_BOUND * (task.upper - task.lower), math.inf)
+    return widths.where((room < NEAR_BOUND * box) & ~drawn, math.inf)
 
 
 def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:

@@ -68,7 +68,9 @@ class Surrogate:
         self.margins = SAFETY * values.new_tensor(stds + [0] * (len(multipliers) - len(stds)))
 
         data.fitted[used] = self.model.at_data.gather(0, near.fidelity[None])[0]
-        penalised = used[self.model.wildness > PENALTY]
+        # A mean that is alone on common inputs may owe its height to those inputs.
+        _, groups, counts = torch.unique(near.first, return_inverse=True, return_counts=True)
+        penalised = used[(self.model.wildness > PENALTY) & ((counts[groups] > 1) | (not task.crn))]
         data.failed[penalised] = data.failed[penalised].maximum(1 / data.sizes[penalised])
         self.data = data[kept]
         self.hazard = Hazard(self.data[self.data.fidelity == HIGH], region)
