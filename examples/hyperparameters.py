@@ -1,4 +1,4 @@
-"""Tune a small network on scikit-learn's digits. A few epochs are the low fidelity.
+"""Tune a small network on scikit-learn's digits. Fewer epochs make a ladder of fidelities.
 
 Needs `pip install scikit-learn tensorboard`. Watch with `tensorboard --logdir output/digits`.
 """
@@ -18,7 +18,7 @@ IMAGES, LABELS = torch.tensor(DIGITS.data / 16, dtype=torch.float32), torch.tens
 
 
 def train(x, seed, epochs):
-    """The logarithm of the held-out loss. The seed sets the split, weights and batch order."""
+    """The held-out loss. The seed sets the split, weights and batch order."""
     settings, generator = SPACE.decode(x), torch.Generator().manual_seed(seed)
     training, held_out = torch.randperm(len(IMAGES), generator=generator).split(1280)
     first = (torch.randn(64, 32, generator=generator) / 8).requires_grad_()
@@ -35,27 +35,23 @@ def train(x, seed, epochs):
             sgd.zero_grad()
             loss(rows).backward()
             sgd.step()
-    return loss(held_out).log()  # A run that diverges gives NaN, which counts as a failure.
+    return loss(held_out).item()  # A run that diverges gives NaN, which counts as a failure.
 
 
-def main(budget=150, epochs=20, logs="output/digits"):
-    problem = torchbf.Problem(
-        torchbf.rowwise(partial(train, epochs=epochs)),
-        torchbf.rowwise(partial(train, epochs=epochs // 5)),
-        low_cost=0.2,
-        x0=SPACE.encode({"lr": 0.01, "momentum": 0.5, "decay": 1e-3}),
-        lower=SPACE.lower,
-        upper=SPACE.upper,
-        name="digits",
+def main(budget=40, workers=2, logs="output/digits"):
+    high, *lows = (
+        torchbf.rowwise(partial(train, epochs=epochs), workers=workers) for epochs in (27, 9, 3)
     )
+    problem = torchbf.Problem(high, lows, low_cost=[9 / 27, 3 / 27], space=SPACE, name="digits")
     with SummaryWriter(logs) as board:
 
         def log(record):
-            for name, value in {"log loss": record.fun, **SPACE.decode(record.x)}.items():
+            for name, value in {"loss": record.fun, **record.params}.items():
                 board.add_scalar(name, value, round(record.cost))
 
-        result = torchbf.minimize(problem, budget, seed=0, callback=log)
-    print(result, SPACE.decode(result.x), sep="\n")
+        # Each worker gets its next training as soon as it is free.
+        result = torchbf.minimize(problem, budget, seed=0, callback=log, asynchronous=True)
+    print(result)
     return result
 
 

@@ -1,13 +1,15 @@
 """Processor time, calls and memory, each beside its reference in the same run."""
 
+import heapq
 import os
+import random
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import torch
@@ -204,6 +206,38 @@ def two_workers(lab: Lab) -> None:
         print(f"Ray: {alone / run(executor=cluster):.2f} times as fast")
 
 
+def busy_workers(lab: Lab) -> None:
+    """On a virtual clock with lognormal times: rows as workers fall free, beside whole batches."""
+
+    def one_by_one(problem: Benchmark, workers: int, seed: int) -> tuple[float, Tensor]:
+        optimizer, times = torchbf.Optimizer(problem, problem.budget, seed=seed), random.Random(seed)
+        running: list[tuple[float, int, torchbf.Request]] = []
+        costs, now, busy = {level.name: level.cost for level in problem.levels}, 0.0, 0.0
+        while not optimizer.done:
+            while len(running) < workers and (request := optimizer.ask(1)):
+                busy += (duration := costs[request.fidelity] * times.lognormvariate(0, 1))
+                heapq.heappush(running, (now + duration, int(request.ids[0]), request))
+            now, _, request = heapq.heappop(running)
+            optimizer.tell(problem.simulator(request.fidelity)(request.x, request.xi), request.ids)
+        return 1 - busy / (workers * now), optimizer.result().x
+
+    names = ("currin",) if lab.quick else ("currin", "branin", "rosenbrock")
+    chosen = [problems.get(f"published-{name}").replace(low=None, budget=600) for name in names]
+    for workers in (4, 16):
+        idle, ratios = [], []
+        for problem, seed in product(chosen, range(1 if lab.quick else 5)):
+            share, x = one_by_one(problem, workers, seed)
+            whole = torchbf.minimize(problem, problem.budget, batch=workers, seed=seed).x
+            assert problem.true_mean is not None
+            ours, theirs = problem.true_mean(torch.stack([x, whole])).clamp(min=1e-7).tolist()
+            idle.append(share)
+            ratios.append(ours / theirs)
+        print(
+            f"{workers} workers: idle {statistics.mean(idle):.1%}, final gap "
+            f"{statistics.geometric_mean(ratios):.2f} times that of whole batches"
+        )
+
+
 def imports(lab: Lab) -> None:
     def importing(module: str) -> float:
         command = [sys.executable, "-c", f"import {module}"]
@@ -215,4 +249,5 @@ def imports(lab: Lab) -> None:
 
 if __name__ == "__main__":
     solvers = [methods, network, bayesian, budgets, variables, many_variables]
-    run_experiments(__doc__, [*solvers, wide_calls, shared_calls, two_workers, imports])
+    calls = [wide_calls, shared_calls, two_workers, busy_workers]
+    run_experiments(__doc__, [*solvers, *calls, imports])

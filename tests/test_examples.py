@@ -15,8 +15,9 @@ def test_the_controller_improves():
 
 
 def test_the_network_improves_and_is_logged(tmp_path):
-    result = main_of("hyperparameters.py")(budget=50, epochs=5, logs=tmp_path)
-    assert result.fun < result.history[0].fun - 1
+    result = main_of("hyperparameters.py")(budget=25, logs=tmp_path)
+    assert result.fun < 0.25  # Chance is 2.3.
+    assert min(result.replications.values()) > 0
     assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("lr")) == result.nit
 
 
@@ -33,3 +34,13 @@ def test_the_workshop_nears_the_optimum_of_queueing_theory():
     # For M/M/1 queues in tandem the best speed is 1 + 1 / √price.
     result = main_of("workshop.py")(budget=150, jobs=300, workers=1)
     assert result.x.tolist() == pytest.approx([2, 3], abs=0.3)
+
+
+def test_the_hedge_is_trained_on_coarse_levels_and_beats_half_a_share():
+    names = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "hedge.py"))
+    with torch.random.fork_rng():
+        _, result = names["main"]()
+    path = names["prices"](names["sample"](20_000, torch.Generator().manual_seed(0)), 64)
+    fixed = names["PREMIUM"] + (path[:, -1] - 1) / 2 - (path[:, -1] - 1).relu()
+    assert result.fun < 0.4 * fixed.square().mean()
+    assert result.n_low > result.n_high
