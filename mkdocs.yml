@@ -43,6 +43,7 @@ nav:
       - comparing.md
       - integrations.md
   - Methods:
+      - multilevel.md
       - astro-bfdf-plus.md
       - astro-bfdf.md
       - baselines.md
