@@ -210,7 +210,10 @@ def busy_workers(lab: Lab) -> None:
     """On a virtual clock with lognormal times: rows as workers fall free, beside whole batches."""
 
     def one_by_one(problem: Benchmark, workers: int, seed: int) -> tuple[float, Tensor]:
-        optimizer, times = torchbf.Optimizer(problem, problem.budget, seed=seed), random.Random(seed)
+        optimizer, times = (
+            torchbf.Optimizer(problem, problem.budget, seed=seed),
+            random.Random(seed),
+        )
         running: list[tuple[float, int, torchbf.Request]] = []
         costs, now, busy = {level.name: level.cost for level in problem.levels}, 0.0, 0.0
         while not optimizer.done:

@@ -63,8 +63,7 @@ def default(seeds: int = 5) -> Entry:
 def without_low(*multiples: int, seeds: int = 5) -> list[Entry]:
     """The default on the high fidelity alone, at these multiples of the budget."""
     return [
-        Entry(WITHOUT_LOW + f", {m} budgets" * (m > 1), "auto", seeds, "none", m)
-        for m in multiples
+        Entry(WITHOUT_LOW + f", {m} budgets" * (m > 1), "auto", seeds, "none", m) for m in multiples
     ]
 
 
@@ -98,6 +97,8 @@ EXPERIMENTS = {
     ),
     "constrained-aside": Experiment("constrained-aside", (default(),)),
     "mixed-aside": Experiment("mixed-aside", (default(), *averaging(CATCMA, 1))),
-    "crn": Experiment("crn", (*PAPER, *averaging(baselines.COBYQA, 1, seeds=1)), ("correlation=0.5",)),
+    "crn": Experiment(
+        "crn", (*PAPER, *averaging(baselines.COBYQA, 1, seeds=1)), ("correlation=0.5",)
+    ),
     "indep": Experiment("indep", (*PAPER, ADAM), ("correlation=0.5",)),
 }

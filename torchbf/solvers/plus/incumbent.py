@@ -54,6 +54,10 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
         count, mean, margin = standing(surrogate, leader)
         if count >= CONFIRMED:
             return Incumbent(leader, mean, margin / 2)
+    # Among diverged runs, a model that cannot vouch for beating a typical point is no guide.
+    unsure = surrogate.warp.screened and modelled.value + 2 * modelled.stderr > tally.median
+    if unsure and len(leaders := tally.leaders(1, 0.0)):
+        return Incumbent(leaders[0], standing(surrogate, leaders[0])[1], modelled.stderr)
     return modelled
 
 
@@ -85,7 +89,7 @@ def _onto_bounds(x: Tensor, surrogate: Surrogate) -> Tensor:
     domain = Domain(task, replace(region, centre=x))
     bounds = torch.where(x - task.lower < task.upper - x, domain.lower, domain.upper)
     near = ((bounds - x).abs() < region.widths) & (task.spacing(x) == 0)
-    if not near.any() or surrogate.flat:
+    if not near.any() or surrogate.flat or surrogate.warp.screened:
         return x
     moves = torch.eye(task.dim, dtype=torch.bool)[near]
     posterior = surrogate.objective.posterior(torch.cat([x[None], bounds.where(moves, x)]))

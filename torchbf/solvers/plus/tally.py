@@ -45,6 +45,12 @@ class Tally:
         values = [first[0] for _, _, first in self._points.values()]
         return len(set(filter(math.isfinite, values))) < len(values)
 
+    @property
+    def median(self) -> float:
+        """Of the points' mean objectives, with a failure as the worst."""
+        means = [total[0] / count for count, total, _ in self._points.values()]
+        return float(np.median(np.nan_to_num(means or [math.inf], nan=1e300)))
+
     def add(self, points: Tensor, outputs: Tensor) -> None:
         """Take in `outputs` `[p, n, 1 + c]` at `points` `[p, k]`, with NaN for a failure."""
         task = self._task

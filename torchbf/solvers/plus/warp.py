@@ -21,6 +21,7 @@ class Warp(NamedTuple):
 
     bases: tuple[float, float] = (math.inf, math.inf)
     knees: tuple[float, float] = (1.0, 1.0)
+    screened: bool = False  # Whether it was chosen on data that cover the box.
 
     @classmethod
     def fitted(cls, data: Observations) -> Self:
@@ -32,9 +33,9 @@ class Warp(NamedTuple):
                 share = 0.5 if fidelity == HIGH and data.worked(LOW).any() else KNEE
                 bases[fidelity] = float(values[0])
                 knees[fidelity] = float(values[max(1, int(share * len(values)))] - values[0])
-        warp = cls((bases[0], bases[1]), (knees[0], knees[1]))
+        warp = cls((bases[0], bases[1]), (knees[0], knees[1]), True)
         most = max((data[data.worked(fidelity)] for fidelity in (LOW, HIGH)), key=len)
-        return cls() if cls()._misfit(most) < warp._misfit(most) else warp
+        return cls(screened=True) if cls()._misfit(most) < warp._misfit(most) else warp
 
     def _misfit(self, data: Observations) -> float:
         """Box and Cox's criterion for a quadratic on this scale; NaN if `data` are too few."""
