@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import Script, Spy, bowl, height, high, low, normals
 
+import torchbf
 from torchbf import Choice, Problem, Query, Space, minimize
 
 pytestmark = pytest.mark.parametrize("seed", range(2))
