@@ -21,7 +21,7 @@ class Warp(NamedTuple):
 
     bases: tuple[float, float] = (math.inf, math.inf)
     knees: tuple[float, float] = (1.0, 1.0)
-    screened: bool = False  # Whether it was chosen on data that cover the box.
+    screened: bool = False  # Whether the run has data from all over the box.
 
     @classmethod
     def fitted(cls, data: Observations) -> Self:
