@@ -36,7 +36,7 @@ class Meter:
             self.seconds += time.process_time() - started
             if x.requires_grad:  # The backward pass is the simulator's time too.
                 output.register_hook(lambda _: self._clock(-1))
-                x.register_hook(lambda _: self._clock(1))
+                x.register_hook(lambda _: self._clock(1))  # type: ignore[no-untyped-call]
             return output
 
         return metered
