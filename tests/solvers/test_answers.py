@@ -101,8 +101,7 @@ def test_an_equality_among_the_known_constraints_is_refused(form, seed):
         minimize(problem, 100, seed=seed)
 
 
-@pytest.mark.parametrize("seed", [105, 107])
 def test_a_model_that_diverged_runs_have_spoilt_does_not_choose_the_answer(seed):
     problem = torchbf.problems.get("digits-network")
-    x = torchbf.minimize(problem, problem.budget, seed=seed).x
+    x = torchbf.minimize(problem, problem.budget, seed=104 + seed).x
     assert torchbf.evaluate(problem, x, 3, seed=0).mean < 0.4  # Chance is 2.3.

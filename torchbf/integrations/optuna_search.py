@@ -22,7 +22,7 @@ LEAST_BUDGET = 500
 MOST_UNSEEN = 0.2
 # So many complete trials foretell the end of a pruned one.
 NEIGHBOURS = 5
-# A trial's row goes to another once so many later trials have ended for each that is running.
+# A trial loses its row once so many later trials have ended for each that is running.
 PATIENCE = 2
 
 
