@@ -254,3 +254,12 @@ def test_the_region_stays_wide_at_an_optimum_in_a_corner():
     problem = with_noise(lambda x: x.sum(dim=1), 0.3, x0=[0.6] * 3, lower=0, upper=1)
     ends = torch.stack([torchbf.minimize(problem, 200, seed=seed).x for seed in range(4)])
     assert ends.sum(dim=1).median() < 1e-3
+
+
+def test_a_bound_does_not_draw_the_search_in_a_box_of_many_decades():
+    def mean(x):
+        return (x / x.new_tensor([50, 0.02])).log().square().sum(dim=1)
+
+    problem = with_noise(mean, 0.02, x0=[1, 1], lower=1e-8, upper=1e20)
+    ends = torch.stack([torchbf.minimize(problem, 400, seed=seed).x for seed in range(3)])
+    assert mean(ends).max() < 0.1

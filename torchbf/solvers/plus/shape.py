@@ -26,6 +26,8 @@ NARROWING = (0.02, 0.5)
 # A variable within this share of its box from a bound moves by about the second share of its
 # distance from there, but keeps the third share of the widest variable's width.
 NEAR_BOUND, ROOM_SHARE, LEAST_SHARE = 0.1, 0.35, 0.1
+# A box of more scales than this is as good as open on its far side.
+OPEN = 100.0
 # The region widens by at least this factor after a step that reached its edge.
 TRAVEL_GROWTH = 1.15
 # A region this much narrower than the variables' scales is down to rounding error.
@@ -110,7 +112,7 @@ def _beside_bounds(surrogate: Surrogate, region: Region, scales: Tensor) -> Tens
     room, box = (x - task.lower).minimum(task.upper - x), task.upper - task.lower
     # A slope that leads to the bound is best measured over a long way.
     slopes = surrogate.region.inverse @ surrogate.model.expansion(x).gradient
-    drawn = ((slopes > 0) == (x - task.lower < task.upper - x)) & box.isfinite()
+    drawn = ((slopes > 0) == (x - task.lower < task.upper - x)) & (box < OPEN * scales)
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
     return widths.where((room < NEAR_BOUND * box) & ~drawn, math.inf)
