@@ -21,16 +21,25 @@ import torchbf
 from torchbf import Benchmark, baselines, problems
 
 RATES = (0.03, 0.1, 0.3, 1.0)
-WIDTH, CALLS = 1024, 50
+# Fifty full calls of rows with their gradients.
+WIDTH, WIDE_BUDGET = 1024, 50 * 1024 * 3
+
+
+def unrelated(x: torch.Tensor, xi: torch.Tensor) -> torch.Tensor:
+    noise = (1000 * xi.flatten(1).sum(dim=1)).sin()
+    return (3 * x).sin().mean(dim=1) + noise * x.cos().mean(dim=1)
+
+
 # What is stated of a problem, as changes to it.
 SETTINGS: dict[str, dict[str, Any]] = {
     "ladder and gradients": {},
-    "gradients": {"low": None},
+    "gradients": {"low": None, "gradient": True},
     "ladder": {"gradient": False},
     "values": {"low": None, "gradient": False},
     "low gradients": {"gradient": "low"},
-    "narrow calls": {"low": None, "budget": WIDTH * CALLS},
-    "wide calls": {"low": None, "budget": WIDTH * CALLS},
+    "useless level": {"low": unrelated, "low_cost": 0.1},
+    "narrow calls": {"low": None, "budget": WIDE_BUDGET},
+    "wide calls": {"low": None, "budget": WIDE_BUDGET},
 }
 # Each peer's setting, its solver, and the argument that takes each of `RATES`.
 PEERS = {
@@ -49,6 +58,7 @@ RATIOS = {
     "with / without the ladder, on values": ("ladder", ["values"]),
     "with / without gradients": ("gradients", ["values"]),
     "differentiable low levels / values alone": ("low gradients", ["values"]),
+    "with / without a useless level": ("useless level", ["gradients"]),
     "wide / narrow calls": ("wide calls", ["narrow calls"]),
 }
 
@@ -119,13 +129,14 @@ def main() -> None:
     parser.add_argument(
         "--methods", nargs="+", choices=[*SETTINGS, *PEERS], default=[*SETTINGS, *PEERS]
     )
+    parser.add_argument("--problems", nargs="+", help="these in place of the suite's")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--file", type=Path, default=Path("output/ladders.csv"))
     options = parser.parse_args()
     seeds, path = range(options.seed, options.seed + options.runs), options.file
-    names = [str(problem.name) for problem in problems.suite(options.suite)]
+    names = options.problems or [str(problem.name) for problem in problems.suite(options.suite)]
     jobs = [
         Job(name, method, rate)
         for method, name in product(options.methods, names)

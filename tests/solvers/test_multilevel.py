@@ -7,9 +7,10 @@ import torch
 from helpers import Spy, bowl, path_of
 
 import torchbf
-from torchbf import Problem, minimize
+from torchbf import Problem, minimize, problems
 from torchbf.solvers.multilevel.curvature import Inverse
-from torchbf.solvers.multilevel.ladder import best_terms
+from torchbf.solvers.multilevel.ladder import best_terms, pruned
+from torchbf.solvers.multilevel.transfer import Transfer
 
 DIM, SEEDS = 40, range(3)
 STIFFNESS = torch.logspace(0, 2, DIM, dtype=torch.float64)
@@ -155,10 +156,37 @@ def test_the_two_loops_apply_the_dense_bfgs_inverse():
 def test_the_ladder_skips_a_useless_rung():
     moments = torch.tensor([[1, 0, 0.99], [0, 1, 0], [0.99, 0, 1]])
     terms = best_terms([0, 1, 2], moments, lambda levels: sum(0.1**i for i in levels))
-    assert [(term.levels, term.multiple) for term in terms] == [
+    assert [(term.levels, term.transfer.multiple) for term in terms] == [
         ((0, 2), pytest.approx(0.99)),
         ((2,), 0),
     ]
+
+
+def test_a_map_undoes_what_no_multiple_can():
+    generator = torch.Generator().manual_seed(0)
+    upper, lower = torch.randn(2, 3, 50, generator=generator, dtype=torch.float64)
+    noises = torch.randn(11, 8, 3, generator=generator, dtype=torch.float64)
+    transfer = Transfer(0.0)
+    for noise in noises[1:]:
+        transfer.learn(0.0, torch.stack([noise @ upper + 7, noise @ lower - 2]))
+    missed = transfer(noises[0] @ lower) - noises[0] @ upper
+    assert missed.norm() < 0.05 * (noises[0] @ upper).norm()
+
+
+@pytest.mark.parametrize(("left", "rungs"), [(0.5, 2), (1.1, 1)])
+def test_a_rung_that_adds_variance_is_dropped(left, rungs):
+    def effort(levels):
+        return sum(0.1**i for i in levels)
+
+    terms = best_terms([0, 1], torch.tensor([[1, 0.99], [0.99, 1]]), effort)
+    terms[0].variance = left * terms[0].uncorrected
+    assert len(pruned(terms, effort)) == rungs
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_that_vanishes_at_the_start_does_not_end_the_secants(seed):
+    problem = problems.get("rod").replace(low=None)
+    assert minimize(problem, 1000, seed=seed).history[-1].stage == "quasi-newton"
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from .descent import ITERATIONS, Descent
 from .estimator import Estimator
 from .running import TINY
 
-# At the first rate, noise alone would move each variable by about its scale over the run.
-RATE = 0.1
+# At the first rate, noise alone would move each variable by about its scale over the run. Whole
+# gradients are steadier from one variable to the next, and begin at the second.
+RATE, WHOLE_RATE = 0.1, 0.4
 # The weights of each new gradient in the momentum and in the mean square, in a run of `ITERATIONS`.
 MOMENTUM_GAIN, SQUARES_GAIN = 0.1, 0.02
 # A gradient is cut to so many times the usual length, or one penalty would stop the search.
@@ -44,6 +45,8 @@ class Annealed(Descent):
         if not (gradient := sample.gradients[0]).isfinite().all():
             self._x = self._x.lerp(self._last_working, 0.5)
             return
+        if not self._steps and sample.whole:
+            self._rate = WHOLE_RATE
         self._last_working, self._steps = self._x, self._steps + 1
         if self._squares.any():
             gradient = gradient / max(

@@ -9,10 +9,10 @@ from torch import Tensor
 from ..interface import Asking, Task
 from . import probes
 from .audit import Audit, Finding
-from .ladder import Term, best_terms, demands, weights
+from .ladder import Term, best_terms, demands, gain, part, pruned
 from .lines import Lines, along_lines
 from .probes import Metric, Probe, Reading, covariance, grouped
-from .samples import Sample, corrected, summary
+from .samples import Sample, summary
 
 # The reach of differences along signs, where the output is smooth on common inputs and where not.
 NARROW, WIDE = 0.02, 0.2
@@ -91,9 +91,14 @@ class Estimator:
             moments = yield from self._survey_by_autograd(x, levels, funds)
         else:
             moments = yield from self._survey_by_differences(x, levels, funds)
-        terms = best_terms(levels, moments.nan_to_num(), self._price)
-        if [term.levels for term in terms] != [term.levels for term in self.terms]:
-            self.terms = terms
+        # By differences a rung's fewest inputs cost too much to spend on a hope.
+        hopeful = len(self._trusted.intersection(levels)) > 1
+        known = {term.levels: term for term in self.terms}
+        terms = best_terms(levels, moments.nan_to_num(), self._price, hopeful)
+        # The ladder in use has had many more inputs than a survey, and has learnt its maps.
+        usable = self.terms and all(set(term.levels) <= set(levels) for term in self.terms)
+        if not usable or gain(terms, self._price) > gain(self.terms, self._price):
+            self.terms = [known.get(term.levels, term) for term in terms]
 
     def sample(self, *orders: tuple[Tensor, float]) -> Asking[list[Sample]]:
         """For each of `orders`, spend about its funds at its points `[p, k]`, in shared calls."""
@@ -112,7 +117,7 @@ class Estimator:
         )
         plans = [
             [
-                self._plan(term, points, share * funds)
+                self._plan(term.levels, points, share * funds)
                 for term, share in zip(terms, shares, strict=True)
             ]
             for points, funds in orders
@@ -135,20 +140,25 @@ class Estimator:
                     terms[top].levels[0], points, plan[top].inputs, readings[top][0]
                 )
         self.sizes = [sum(len(probe.inputs) for probe in each) for each in zip(*plans, strict=True)]
+        self.terms = pruned(terms, self._price)
         return samples
 
     def _summed(self, points: Tensor, plan: list[Probe], readings: list[list[Reading]]) -> Sample:
-        """The terms' parts of one sample, added up. Each term also learns from its own."""
-        terms, parts = self.terms, []
-        for term, weight, probe, own in zip(terms, weights(terms), plan, readings, strict=True):
-            part = summary(
-                corrected(own, weight, term.multiple), points[-1] - points[0], probe.whole
+        """The terms' parts of one sample, added up. Each term then learns from its own."""
+        terms, step, parts = self.terms, points[-1] - points[0], []
+        # From the bottom up, so that no map has learnt from a sample that it is still to act on.
+        for i, (term, probe, own) in reversed(
+            [*enumerate(zip(terms, plan, readings, strict=True))]
+        ):
+            reading, uncorrected = part(terms[: i + 1], own, step)
+            parts.append(
+                summary(reading, step, probe.whole)._replace(cost=self._cost(term.levels, probe))
             )
-            levels = [self._task.levels[i] for i in term.levels]
-            price = sum((probe.gradient and level.gradient_cost) or level.cost for level in levels)
-            parts.append(part._replace(cost=price * sum(probe.counts)))
             if len(terms) > 1:
-                term.observe(self._moments(probe, own, 0))
+                first = torch.stack(
+                    [*(each.gradients for each in own), uncorrected, reading.gradients]
+                )[:, 0]
+                term.observe(self._moments(probe, first), first[:-2] if probe.whole else None)
         *sums, wholes, _ = zip(*parts, strict=True)
         return Sample(*map(sum, sums), all(wholes))  # type: ignore[call-arg, arg-type]
 
@@ -184,8 +194,8 @@ class Estimator:
         if not self.terms and ratio < ONTO_PATH:
             self._path = self.fresh_inputs(1)
 
-    def _plan(self, term: Term, points: Tensor, funds: float) -> Probe:
-        task, levels = self._task, term.levels
+    def _plan(self, levels: tuple[int, ...], points: Tensor, funds: float) -> Probe:
+        task = self._task
         count = funds / len(points) / self._price(levels)
         if self._has_autograd(levels):
             return probes.by_autograd(points, self.fresh_inputs(grouped(count)))
@@ -205,9 +215,14 @@ class Estimator:
             return sum(level.gradient_cost or 0.0 for level in chosen)
         return (self._task.dim + 1) * sum(level.cost for level in chosen)
 
-    def _moments(self, probe: Probe, readings: list[Reading], point: int) -> Tensor:
-        """Those of the levels' whole gradients on one input, from their `readings` of a probe."""
-        gradients = torch.stack([reading.gradients[point] for reading in readings])
+    def _cost(self, levels: tuple[int, ...], probe: Probe) -> float:
+        chosen = [self._task.levels[i] for i in levels]
+        return sum(probe.counts) * sum(
+            (probe.gradient and each.gradient_cost) or each.cost for each in chosen
+        )
+
+    def _moments(self, probe: Probe, gradients: Tensor) -> Tensor:
+        """Those of whole gradients on one input, from a probe's `gradients` `[n, groups, k]`."""
         size = len(probe.inputs) / gradients.shape[1] / (1 if probe.whole else self._task.dim)
         return size * covariance(gradients, self.metric)
 
@@ -241,7 +256,7 @@ class Estimator:
         self._consider_path(
             float(variance), float(variance / gradients[-1].mean(dim=0).square().sum())
         )
-        return self._moments(probe, readings, -1)
+        return self._moments(probe, torch.stack([each.gradients[-1] for each in readings]))
 
     def _survey_by_differences(self, x: Tensor, levels: list[int], funds: float) -> Asking[Tensor]:
         rows, first = funds / self._task.high_cost, self._secants_pay is None

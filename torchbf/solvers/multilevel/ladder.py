@@ -1,80 +1,147 @@
 """Which levels to use, and how much to spend on each, as in multilevel Monte Carlo (Giles, 2008).
 
 The gradient of the high fidelity is that of the cheapest level plus a correction from each level
-to the next. Each such term has inputs of its own, and each lower level a fitted multiple, so that
-a poor one does no harm.
+to the next. Each such term has inputs of its own. A lower level enters through a fitted map, so
+that a poor one does no harm.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import combinations, zip_longest
+from itertools import combinations
 
+import torch
 from torch import Tensor
 
+from .probes import Reading
+from .transfer import Transfer
+
 # The weight of each new sample in a term's moments.
-MOMENT_GAIN = 0.3
+MOMENT_GAIN = 0.4
 # A lower level's multiple is at most this, since a large one magnifies its chance errors.
 MOST_MULTIPLE = 2.0
-
-
-@dataclass
-class Term:
-    """A level's gradient, less a multiple of that of the next cheaper level, if there is one.
-
-    Attributes:
-        levels: Their indices.
-        moments: The traces of their gradients' covariances on one input, `[levels, levels]`.
-    """
-
-    levels: tuple[int, ...]
-    moments: Tensor
-
-    @property
-    def multiple(self) -> float:
-        if len(self.levels) == 1 or not self.moments[1, 1] > 0:
-            return 0.0
-        return float((self.moments[0, 1] / self.moments[1, 1]).clamp(-MOST_MULTIPLE, MOST_MULTIPLE))
-
-    @property
-    def variance(self) -> float:
-        factors = self.moments.new_tensor([1, -self.multiple][: len(self.levels)])
-        return max(float(factors @ self.moments @ factors), 0.0)
-
-    @property
-    def correlation(self) -> float:
-        return float(self.moments[0, 1] / self.moments.diagonal().sqrt().prod())
-
-    def observe(self, moments: Tensor) -> None:
-        if moments.isfinite().all():
-            self.moments = self.moments.lerp(moments, MOMENT_GAIN)
-
+# A level with this correlation to the one above it may pay once its map is known.
+PROMISING = 0.4
+# A rung must gain this factor: more than a small sample's chance, and than its calls' overhead.
+LEAST_GAIN = 1.05
 
 # What it costs to bring the variance of a term with these levels down to that of one input.
 Effort = Callable[[tuple[int, ...]], float]
 
 
-def weights(terms: Sequence[Term]) -> list[float]:
-    """Each term's factor in the sum, from the top down."""
-    return [math.prod(term.multiple for term in terms[:i]) for i in range(len(terms))]
+class Term:
+    """A level's gradient, less its prediction from the next cheaper level, if there is one.
+
+    Attributes:
+        levels: Their indices.
+        moments: The traces of their gradients' covariances on one input, `[levels, levels]`.
+        variance: Likewise for the term's part in the sum, after the maps of the terms above.
+        uncorrected: What that would be without the cheaper level.
+    """
+
+    def __init__(self, levels: tuple[int, ...], moments: Tensor, weight: float) -> None:
+        self.levels, self.moments = levels, moments
+        self.transfer = Transfer(self._multiple)
+        factors = weight * moments.new_tensor([1, -self._multiple][: len(levels)])
+        self.variance = max(float(factors @ moments @ factors), 0.0)
+        self.uncorrected = weight**2 * float(moments[0, 0])
+
+    @property
+    def correlation(self) -> float:
+        return float(self.moments[0, 1] / self.moments.diagonal().sqrt().prod())
+
+    def observe(self, moments: Tensor, gradients: Tensor | None) -> None:
+        """Learn from one sample.
+
+        Args:
+            moments: Those of its levels' gradients, then of its uncorrected part, then of its part.
+            gradients: Its levels' own `[levels, groups, k]`, if they are whole.
+        """
+        if moments.isfinite().all():
+            self.moments = self.moments.lerp(moments[:-2, :-2], MOMENT_GAIN)
+            self.uncorrected += MOMENT_GAIN * (float(moments[-2, -2]) - self.uncorrected)
+            self.variance += MOMENT_GAIN * (float(moments[-1, -1]) - self.variance)
+            if len(self.levels) > 1:
+                self.transfer.learn(self._multiple, gradients)
+
+    @property
+    def _multiple(self) -> float:
+        if len(self.levels) == 1 or not self.moments[1, 1] > 0:
+            return 0.0
+        return float((self.moments[0, 1] / self.moments[1, 1]).clamp(-MOST_MULTIPLE, MOST_MULTIPLE))
+
+
+def part(terms: Sequence[Term], readings: list[Reading], step: Tensor) -> tuple[Reading, Tensor]:
+    """The last term's part in the sum, from its levels' `readings` at the ends of a `step` `[k]`.
+
+    The gradients that it would have without its cheaper level come second.
+    """
+    *above, term = terms
+    upper, lower = readings[0], readings[-1]
+    both = torch.stack([upper.gradients - term.transfer(lower.gradients), upper.gradients])
+    for each in reversed(above):
+        both = each.transfer(both)
+    values, gradients = (
+        _weight(above) * (a - term.transfer.multiple * b) for a, b in zip(upper, lower, strict=True)
+    )
+    # Values go by the multiples alone, so their change must gain the slope that the maps add.
+    values[0] -= (both[0] - gradients).nanmean(dim=(0, 1)).nan_to_num() @ step
+    return Reading(values, both[0]), both[1]
 
 
 def demands(terms: Sequence[Term], effort: Effort) -> list[float]:
     """The best spending is in proportion to these. Their sum, squared, is variance times cost."""
-    pairs = zip(weights(terms), terms, strict=True)
-    return [abs(weight) * math.sqrt(term.variance * effort(term.levels)) for weight, term in pairs]
+    return [math.sqrt(term.variance * effort(term.levels)) for term in terms]
 
 
-def best_terms(levels: Sequence[int], moments: Tensor, effort: Effort) -> list[Term]:
-    """The most efficient ladder from `levels`, dearest first, with their `moments` on one input."""
+def gain(terms: Sequence[Term], effort: Effort) -> float:
+    """The factor by which the ladder cuts the cost of a given variance."""
+    total = sum(demands(terms, effort)) ** 2
+    return terms[0].uncorrected * effort((0,)) / total if total else 1.0
+
+
+def best_terms(
+    levels: Sequence[int], moments: Tensor, effort: Effort, hopeful: bool = False
+) -> list[Term]:
+    """The most efficient ladder from `levels`, dearest first, with their `moments` on one input.
+
+    These show only what multiples can do, so a `hopeful` ladder goes on down while levels promise.
+    """
 
     def terms(rungs: Sequence[int]) -> list[Term]:
-        spans = ([i for i in pair if i is not None] for pair in zip_longest(rungs, rungs[1:]))
-        return [Term(tuple(levels[i] for i in span), moments[span][:, span]) for span in spans]
+        chosen: list[Term] = []
+        for span in (list(rungs[i : i + 2]) for i in range(len(rungs))):
+            own = tuple(levels[i] for i in span)
+            chosen.append(Term(own, moments[span][:, span], _weight(chosen)))
+        return chosen
 
     lower = range(1, len(levels))
-    ladders = [
-        terms((0, *some)) for size in range(len(levels)) for some in combinations(lower, size)
-    ]
-    # A rung must gain more than a small sample's chance, and than its calls' overhead.
-    return min(ladders, key=lambda each: sum(demands(each, effort)) * 1.05 ** len(each))
+    ladders = [[0, *some] for size in range(len(levels)) for some in combinations(lower, size)]
+    best = min(
+        ladders, key=lambda each: sum(demands(terms(each), effort)) * LEAST_GAIN ** len(each)
+    )
+    for rung in lower[best[-1] :] if hopeful else ():
+        if abs(terms([best[-1], rung])[0].correlation) > PROMISING:
+            best.append(rung)
+    return terms(best)
+
+
+def pruned(terms: list[Term], effort: Effort) -> list[Term]:
+    """The ladder without its cheapest level, if that does not pay although its map is known."""
+    if len(terms) < 2 or not (
+        terms[-2].transfer.known or terms[-2].variance > terms[-2].uncorrected
+    ):
+        return terms
+    last = Term(terms[-2].levels[:1], terms[-2].moments[:1, :1], 1.0)
+    last.variance = terms[-2].uncorrected
+    # Both variances come from the same samples, so their ratio is far steadier than either.
+    left = min(terms[-2].variance / (last.variance or 1.0), 1.0)
+    upper, lower = terms[-2].levels, terms[-1].levels
+    pays = math.sqrt(left * effort(upper)) + math.sqrt((1 - left) * effort(lower)) < math.sqrt(
+        effort(last.levels)
+    )
+    return terms if pays else [*terms[:-2], last]
+
+
+def _weight(above: Sequence[Term]) -> float:
+    """The product of the multiples of the terms `above` one."""
+    return math.prod(term.transfer.multiple for term in above)

@@ -120,7 +120,9 @@ class QuasiNewton(Descent):
             self._estimate(sample.value, sample.variance)
         if sample.repeated:
             return
-        self._drift += DRIFT_GAIN * (gradient.drift - self._drift)
+        # A long step changes the noise too, but then the secant stands out from it.
+        blur = 2 * sample.secant_variance / float((after - before).square().sum() + TINY)
+        self._drift += DRIFT_GAIN * (min(gradient.drift, blur, 1.0) - self._drift)
         if self._drift > MOST_DRIFT:
             self._estimator.forgo_secants()
         # The best share balances the error that a step adds against what plain rows take away.

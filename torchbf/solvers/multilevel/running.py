@@ -56,7 +56,7 @@ class RunningGradient:
         variance = self._variance(sample, at)
         if traces.isfinite().all():
             own = float(traces[0, 0] + traces[at, at]) / 2
-            self.drift = min(max(float(traces.trace() - 2 * traces[0, 1]) / (own + TINY), 0.0), 2.0)
+            self.drift = min(max(sample.secant_variance / (own + TINY), 0.0), 2.0)
             self.noise += NOISE_GAIN * (own * sample.cost / 2 - self.noise)
         shared = variance * (1 - moved * self.drift / 2)
         gain = shared / (self.error * (1 + forgetting) + variance + TINY)

@@ -33,11 +33,10 @@ class Sample(NamedTuple):
     whole: bool
     repeated: bool = False
 
-
-def corrected(readings: list[Reading], weight: float, multiple: float) -> Reading:
-    """A term's `weight` times the first of its `readings`, less a `multiple` of any second."""
-    upper, lower = readings[0], readings[-1]
-    return Reading(*(weight * (a - multiple * b) for a, b in zip(upper, lower, strict=True)))
+    @property
+    def secant_variance(self) -> float:
+        """The trace of the covariance of the change in gradient between two points."""
+        return float(self.covariance.trace() - 2 * self.covariance[0, 1])
 
 
 def summary(reading: Reading, step: Tensor, whole: bool) -> Sample:
