@@ -15,10 +15,10 @@ import pandas as pd
 import torch
 from loky import ProcessPoolExecutor
 from scipy import stats
-from support.trials import LATE_SHARES, LEAST_GAP, ONE_THREAD
+from support.trials import ONE_THREAD, log_late_gap
 
 import torchbf
-from torchbf import Benchmark, baselines, problems
+from torchbf import baselines, problems
 
 RATES = (0.03, 0.1, 0.3, 1.0)
 # Fifty full calls of rows with their gradients.
@@ -91,15 +91,6 @@ def run(job: Job, seeds: range) -> pd.DataFrame:
     ).runs
     gaps = [log_late_gap(problem, each.result.history) if each.result else 0.0 for each in runs]
     return pd.DataFrame(job._asdict() | {"seed": [each.seed for each in runs], "log gap": gaps})
-
-
-def log_late_gap(problem: Benchmark, history: list[torchbf.Record]) -> float:
-    """As `Comparison.late_gap`, but it judges only the three points that count."""
-    assert problem.true_mean is not None
-    assert problem.optimum is not None
-    held = np.searchsorted([r.cost for r in history], problem.budget * LATE_SHARES, "right") - 1
-    excess = problem.true_mean(torch.stack([history[i].x for i in [0, *held]])) - problem.optimum
-    return float((excess[1:] / excess[0]).nan_to_num(1.0).clamp(min=LEAST_GAP).log().mean())
 
 
 def show(rows: pd.DataFrame) -> None:

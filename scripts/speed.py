@@ -12,10 +12,12 @@ from functools import partial
 from itertools import pairwise, product
 from typing import Any
 
+import numpy as np
 import torch
-from scipy import optimize
+from scipy import optimize, stats
 from support.common import Lab, run_experiments
 from support.meter import Meter, measure, measure_apart
+from support.trials import log_late_gap
 from torch import Tensor
 
 import torchbf
@@ -209,7 +211,7 @@ def two_workers(lab: Lab) -> None:
 def busy_workers(lab: Lab) -> None:
     """On a virtual clock with lognormal times: rows as workers fall free, beside whole batches."""
 
-    def one_by_one(problem: Benchmark, workers: int, seed: int) -> tuple[float, Tensor]:
+    def one_by_one(problem: Benchmark, workers: int, seed: int) -> tuple[float, torchbf.Result]:
         optimizer, times = (
             torchbf.Optimizer(problem, problem.budget, seed=seed),
             random.Random(seed),
@@ -222,22 +224,22 @@ def busy_workers(lab: Lab) -> None:
                 heapq.heappush(running, (now + duration, int(request.ids[0]), request))
             now, _, request = heapq.heappop(running)
             optimizer.tell(problem.simulator(request.fidelity)(request.x, request.xi), request.ids)
-        return 1 - busy / (workers * now), optimizer.result().x
+        return 1 - busy / (workers * now), optimizer.result()
 
     names = ("currin",) if lab.quick else ("currin", "branin", "rosenbrock")
     chosen = [problems.get(f"published-{name}").replace(low=None, budget=600) for name in names]
     for workers in (4, 16):
-        idle, ratios = [], []
-        for problem, seed in product(chosen, range(1 if lab.quick else 5)):
-            share, x = one_by_one(problem, workers, seed)
-            whole = torchbf.minimize(problem, problem.budget, batch=workers, seed=seed).x
-            assert problem.true_mean is not None
-            ours, theirs = problem.true_mean(torch.stack([x, whole])).clamp(min=1e-7).tolist()
+        idle, logs = [], []
+        for problem, seed in product(chosen, range(1 if lab.quick else 12)):
+            share, ours = one_by_one(problem, workers, seed)
+            whole = torchbf.minimize(problem, problem.budget, batch=workers, seed=seed)
             idle.append(share)
-            ratios.append(ours / theirs)
+            logs.append(log_late_gap(problem, ours.history) - log_late_gap(problem, whole.history))
+        margin = stats.t.ppf(0.975, max(1, len(logs) - 1)) * np.std(logs) / np.sqrt(len(logs))
+        lower, ratio, upper = np.exp(np.mean(logs) + margin * np.array([-1, 0, 1]))
         print(
-            f"{workers} workers: idle {statistics.mean(idle):.1%}, final gap "
-            f"{statistics.geometric_mean(ratios):.2f} times that of whole batches"
+            f"{workers} workers: idle {statistics.mean(idle):.1%}, late gap "
+            f"{ratio:.2f} ({lower:.2f} to {upper:.2f}) times that of whole batches"
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+import torch
 from loky import ProcessPoolExecutor
 
 import torchbf
@@ -55,6 +56,15 @@ def log_late_gaps(rows: pd.DataFrame) -> npt.NDArray[np.float64]:
     """The logarithm of each run's late gap."""
     late = rows[[f"gap {round(share * len(SHARES))}" for share in LATE_SHARES]].to_numpy(float)
     return np.asarray(np.log(late.clip(min=LEAST_GAP)).mean(axis=1))
+
+
+def log_late_gap(problem: torchbf.Benchmark, history: list[torchbf.Record]) -> float:
+    """As `Comparison.late_gap`, but it judges only the three points that count."""
+    assert problem.true_mean is not None
+    assert problem.optimum is not None
+    held = np.searchsorted([r.cost for r in history], problem.budget * LATE_SHARES, "right") - 1
+    excess = problem.true_mean(torch.stack([history[i].x for i in [0, *held]])) - problem.optimum
+    return float((excess[1:] / excess[0]).nan_to_num(1.0).clamp(min=LEAST_GAP).log().mean())
 
 
 def run_all(

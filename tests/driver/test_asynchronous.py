@@ -39,7 +39,7 @@ def on_a_virtual_clock(problem, optimizer, workers, seed, lost=(), last=None):
 def test_workers_are_kept_busy_within_the_budget(workers, budget, changes):
     problem = bowl(**changes)
     optimizer = Optimizer(problem, budget, seed=0)
-    assert on_a_virtual_clock(problem, optimizer, workers, 0) < 0.15
+    assert on_a_virtual_clock(problem, optimizer, workers, 0) < 0.1
     result = optimizer.result()
     assert 0.97 * budget < result.cost <= budget
     assert (result.status, height(result.x[None]) < 0.004) == ("budget", True)
@@ -74,6 +74,22 @@ def test_a_run_resumes_with_its_rows_in_flight_and_pays_for_none_twice(last, tmp
         table["fidelity"].map({"high": 1, "low": 0.1}).sum()
     )
     assert str(minimize(problem, 60, checkpoint=path)) == str(second.result())
+
+
+@pytest.mark.parametrize("last", [None, 390])
+def test_rows_that_the_validation_overtook_serve_when_the_budget_grows(last, tmp_path):
+    problem, path = bowl(low=None, crn=False), tmp_path / "run.jsonl"
+    first = Optimizer(problem, 400, seed=0, checkpoint=path)
+    on_a_virtual_clock(problem, first, 16, 0, last=last)
+    first.stop()
+    second = Optimizer(problem, 500, checkpoint=path)
+    while len(request := second.pending):
+        second.tell(problem.high(request.x, request.xi), request.ids)
+    on_a_virtual_clock(problem, second, 16, 1)
+    table = torchbf.read_checkpoint(path)
+    assert not table.drop(columns="value").duplicated().any()
+    assert 480 < second.result().cost == len(table) <= 500
+    assert path_of(Optimizer(problem, 500, checkpoint=path).result()) == path_of(second.result())
 
 
 def test_a_method_that_must_wait_says_so():

@@ -69,6 +69,7 @@ class Ledger:
         self.in_flight: list[Rows] = []
         self.latest = Latest(problem)
         self._main: Order | None = None
+        self._aside: Order | None = None
         self._spares: list[Order] = []
         self._next_id, self.next_input = FIRST_ID, {False: 0, True: 0}
         self._share = validation_share
@@ -108,6 +109,23 @@ class Ledger:
         self._spares.append(order := Order(rows, receive))
         self.budget.promise(rows.fidelity, len(rows), rows.gradient)
         return order
+
+    def set_aside(self) -> None:
+        """Stop waiting for the wanted rows, which are all handed out, but keep their answers."""
+        assert self._main is not None
+        order = self._aside = self._main
+        self._main, order.receive = None, lambda _: None
+        self._spares.append(order)
+        self.budget.promise(order.rows.fidelity, order.unanswered, order.rows.gradient)
+
+    def take_up(self) -> bool:
+        """Wait again for any rows that were set aside. False if there are none."""
+        if (order := self._aside) is None:
+            return False
+        self._main, self._aside, order.receive = order, None, None
+        self._spares = [each for each in self._spares if each is not order]
+        self.budget.promise(order.rows.fidelity, -order.unanswered, order.rows.gradient)
+        return True
 
     def can_spare(self, fidelity: str, rows: int) -> bool:
         """Whether the budget has room for so many more, beside all that is ordered."""

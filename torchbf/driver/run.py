@@ -20,6 +20,9 @@ from .settings import Settings
 from .steps import Steps
 from .validation import Validation, rows_after, validate
 
+# The share of a search's rows that may still be in flight when its answer is fixed.
+NEGLIGIBLE = 0.1
+
 
 class Run:
     """Puts each query into the ledger, and passes its answer on once that is whole.
@@ -87,6 +90,10 @@ class Run:
     def search(self) -> None:
         """Begin the search or take it on. If it can go no further, any validation stands."""
         search = self._search or self._begin_search()
+        if self.ledger.take_up():
+            self.stop = self.ended = self.validation = self._validating = None
+            self._pass_on_answer()
+            return
         if (
             self.stop
             and self._noted == len(self.history.records)
@@ -118,19 +125,24 @@ class Run:
         """Order the spare rows that the search offers, as far as the budget has room for them."""
         ledger, search = self.ledger, self._search
         assert search is not None
-        offered = spares(self._task)
-        self._out_of_spares = not offered
+        offered, ordered = spares(self._task), False
         for query, receive in offered:
             if not ledger.can_spare(query.fidelity, int(query.counts.sum())):
-                self._out_of_spares = True
                 break
-            rows = search.layout.rows(query, ledger.next_id)
+            rows, ordered = search.layout.rows(query, ledger.next_id), True
             ledger.add_spare(rows, partial(self._deliver, search, query, receive))
+        self._out_of_spares = not ordered
         self._note_records()
+        if offered and not ordered and self._last_rows_hardly_matter:
+            ledger.set_aside()
+            self._end(OUT_OF_BUDGET, ledger.budget.reserved)
 
     def enter(self, event: Asked | Paid | GivenUp) -> None:
         """Note a request or a payment, and run on to the next rows if it was the last one due."""
         self.ledger.enter(event)
+        self._pass_on_answer()
+
+    def _pass_on_answer(self) -> None:
         if (paid := self.ledger.answer()) is None:
             return
         self.ledger.want(None)
@@ -182,6 +194,13 @@ class Run:
         """Let the solver release what it holds."""
         if self._search is not None:
             self._search.close()
+
+    @property
+    def _last_rows_hardly_matter(self) -> bool:
+        """Whether idle workers had better begin the validation than wait for the rows in flight."""
+        budget = self.ledger.budget
+        owed = sum(budget.cost_of(rows.fidelity, len(rows), False) for rows in self.ledger.owed)
+        return budget.reserved > 1 and owed < NEGLIGIBLE * budget.spent
 
     @property
     def _budget_has_grown(self) -> bool:
