@@ -162,6 +162,35 @@ def test_the_ladder_skips_a_useless_rung():
     ]
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_low_fidelity_leads_the_way_on_rosenbrock(seed):
+    problem = problems.get("rosenbrock")
+    end, start = problem.true_mean(
+        torch.stack([minimize(problem, 400, seed=seed, validation=0).x, problem.x0])
+    )
+    assert end < 0.01 * start
+
+
+@pytest.mark.parametrize("gradient", [False, "low"])
+def test_on_one_path_a_biased_level_cuts_the_bill_and_leaves_the_answer(gradient):
+    def exact(x, xi, best=0.5):
+        return ((x - best).square() * STIFFNESS).sum(dim=1) + xi[:, 0]
+
+    def biased(x, xi):
+        return 0.6 * exact(x, xi, 0.45) + x.sin().sum(dim=1)
+
+    problem = bowl(high=exact, low=biased, x0=[0.0] * DIM, lower=-2, upper=2, gradient=gradient)
+    result = minimize(problem, 3000, seed=0)
+    alone = minimize(problem.replace(low=None, gradient=False), 3000, seed=0)
+    assert result.cost < 0.6 * alone.cost
+    assert (result.x - 0.5).abs().max() < 1e-3
+
+
+def test_surveys_leave_most_of_a_small_budget_to_the_search():
+    problem = problems.get("rosenbrock").replace(low=None, gradient=True)
+    assert problem.true_mean(minimize(problem, 150, seed=0).x[None]) < 0.1 * 123.5
+
+
 def test_a_map_undoes_what_no_multiple_can():
     generator = torch.Generator().manual_seed(0)
     upper, lower = torch.randn(2, 3, 50, generator=generator, dtype=torch.float64)

@@ -12,10 +12,6 @@ import torchbf
 from torchbf import problems
 
 
-def known_fault(reason):
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-
-
 def gap(problem, x):
     end, start = problem.true_mean(torch.stack([x, problem.x0])) - problem.optimum
     return float(end / start)
@@ -38,12 +34,6 @@ def test_a_faithful_low_fidelity_gives_a_better_answer_for_the_same_budget():
 
     problem = bowl(x0=[0.8] * 4, lower=0, upper=1, low=high, low_cost=0.05, crn=False)
     assert mean_height(problem) < mean_height(problem.replace(low=None)) / 2
-
-
-@known_fault("the gap is 0.13, with the low fidelity as without it")
-def test_a_low_fidelity_leads_the_way_on_rosenbrock():
-    problem = problems.get("rosenbrock")
-    assert gap(problem, torchbf.minimize(problem, 400, seed=0, validation=0).x) < 0.01
 
 
 def test_a_low_fidelity_of_pure_noise_is_bought_little():

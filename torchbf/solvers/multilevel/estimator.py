@@ -11,6 +11,7 @@ from . import probes
 from .audit import Audit, Finding
 from .ladder import Term, best_terms, demands, gain, part, pruned
 from .lines import Lines, along_lines
+from .path import Path
 from .probes import Metric, Probe, Reading, covariance, grouped
 from .samples import Sample, summary
 
@@ -30,6 +31,8 @@ MOST_NUMBERS = 2**23
 # Differences along axes pay if the budget buys so many whole gradients, and if their mean would
 # have a tenth of the first one's length for its standard error.
 FEWEST_GRADIENTS, SIGNAL_TO_NOISE = 50, 100
+# On one sample path, so many do.
+FEWEST_ON_PATH = 4
 
 
 class Estimator:
@@ -49,9 +52,8 @@ class Estimator:
         self._smooth, self._width = task.crn, math.nan
         self._secants_pay: bool | None = None
         self._roughness: list[float] = []
-        self._path: range | None = None
+        self._path: Path | None = None
         self._path_variance = math.inf
-        self._known: dict[bytes, Reading] = {}
         self.terms: list[Term] = []
         self.sizes: list[int] = []
         self.metric: Metric | None = None
@@ -103,11 +105,7 @@ class Estimator:
     def sample(self, *orders: tuple[Tensor, float]) -> Asking[list[Sample]]:
         """For each of `orders`, spend about its funds at its points `[p, k]`, in shared calls."""
         terms = self.terms
-        if (
-            self._path
-            and self.has_secants
-            and (0 in self._trusted or not self._has_autograd(terms[-1].levels))
-        ):
+        if self._path and self.has_secants:
             return [(yield from self._follow_path(orders[0][0], self._path))]
         wanted = demands(terms, self._price)
         shares = (
@@ -162,37 +160,32 @@ class Estimator:
         *sums, wholes, _ = zip(*parts, strict=True)
         return Sample(*map(sum, sums), all(wholes))  # type: ignore[call-arg, arg-type]
 
-    def _follow_path(self, points: Tensor, inputs: range) -> Asking[Sample]:
-        """While all inputs give much the same gradient, one serves, and no point runs twice."""
+    def _follow_path(self, points: Tensor, path: Path) -> Asking[Sample]:
         task, before = self._task, self._task.spent
-        keys = [point.numpy().tobytes() for point in points]
-        known = {key: self._known[key] for key in keys if key in self._known}
-        for key, point in zip(keys, points[:, None], strict=True):
-            if key not in known:
-                probe = (
-                    probes.by_autograd(point, inputs)
-                    if 0 in self._trusted
-                    else probes.along_axes(task, point, inputs, self._width)
-                )
-                (known[key],) = yield from probes.run(task, [(0, probe)])
-        self._known, self.sizes = known, [1]
-        reading = Reading(*map(torch.cat, zip(*(known[key] for key in keys), strict=True)))
-        if len(points) > 1 and 0 in self._trusted:
-            yield from self._examine(0, points, inputs, reading)
+
+        def probe(level: int, point: Tensor) -> Probe:
+            if level in self._trusted:
+                return probes.by_autograd(point, path.inputs)
+            return probes.along_axes(task, point, path.inputs, self._width)
+
+        helper = self.terms[0].levels[-1]
+        reading, self.sizes = (yield from path.read(points, probe, helper)), [1]
+        if len(points) > 1 and 0 in self._trusted and not path.doubt:
+            yield from self._examine(0, points, path.inputs, reading)
         sample = summary(reading, points[-1] - points[0], True)
-        if (
-            task.spent == before
-            or not self._path_variance <= OFF_PATH * sample.gradients[0].square().sum()
-        ):
+        stands_out = self._path_variance <= OFF_PATH * sample.gradients[0].square().sum()
+        if task.spent == before or not (stands_out or path.doubt):
             self._path = None
-        traces = points.new_full((len(keys),) * 2, self._path_variance)
-        return sample._replace(covariance=traces, cost=len(keys) * self._price((0,)), repeated=True)
+        traces = points.new_full((len(points),) * 2, self._path_variance + path.doubt)
+        return sample._replace(
+            covariance=traces, cost=len(points) * self._price((0,)), repeated=True
+        )
 
     def _consider_path(self, variance: float, ratio: float) -> None:
         """From a survey's `variance` of one input's gradient, and its `ratio` to the mean's."""
         self._path_variance = variance
         if not self.terms and ratio < ONTO_PATH:
-            self._path = self.fresh_inputs(1)
+            self._path = Path(self._task, self.fresh_inputs(1))
 
     def _plan(self, levels: tuple[int, ...], points: Tensor, funds: float) -> Probe:
         task = self._task
@@ -232,7 +225,7 @@ class Estimator:
             self._smooth = False
         elif finding is Finding.BLIND:
             self._trusted.discard(level)
-            self._known = {}
+            self._path = self._path and Path(self._task, self._path.inputs)
             self._audit, self.outdated, self.metric = Audit(self._task), True, None
             self.notice = self.notice or (
                 f"the gradients of {self._task.levels[level].name} disagreed with its values, "
@@ -278,11 +271,11 @@ class Estimator:
 
     def _would_secants_pay(self, lines: Lines, terms: list[Term]) -> bool:
         task = self._task
+        gradients = (task.spent + task.remaining) / self._price((0,))
+        if self._path and gradients > FEWEST_ON_PATH:
+            return task.dim**2 <= MOST_NUMBERS
         if self._has_autograd(terms[-1].levels):
             # Then a single direction gives the correction to within the gradient's own length.
             return task.dim * terms[0].variance < float(lines.moments[0, 0])
-        gradients = (task.spent + task.remaining) / self._price((0,))
-        needed = max(
-            FEWEST_GRADIENTS / (4 if self._path else 1), SIGNAL_TO_NOISE * lines.noise_ratio
-        )
+        needed = max(FEWEST_GRADIENTS, SIGNAL_TO_NOISE * lines.noise_ratio)
         return gradients > needed and task.dim**2 <= MOST_NUMBERS

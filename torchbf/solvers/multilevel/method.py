@@ -14,6 +14,8 @@ from .quasi_newton import QuasiNewton
 # The levels are surveyed at the start and at these shares of the budget, since what helps far from
 # the optimum need not help near it.
 SURVEYS = (0.05, 0.15, 0.4)
+# A survey has a least size, so it waits while those so far are over this share of the spending.
+MOST_ON_SURVEYS = 0.05
 # The history gets a record when the cost has grown by this share, so it grows as a logarithm.
 RECORD_GROWTH = 0.01
 
@@ -28,7 +30,7 @@ class Multilevel(Solver):
     name: ClassVar[str] = "multilevel"
 
     def solve(self, task: Task) -> Asking[Stop]:
-        estimator, recorded = Estimator(task), 0.0
+        estimator, recorded, surveyed = Estimator(task), 0.0, 0.0
         # Nothing else is bought until the simulator has worked once.
         while (
             (yield Query("high", task.x0[None], 1, estimator.fresh_inputs(1).start)).isnan().all()
@@ -37,10 +39,12 @@ class Multilevel(Solver):
         surveys = [share * task.remaining for share in SURVEYS]
         descent: Descent = QuasiNewton(task, estimator, task.x0)
         while not descent.converged:
-            if surveys and task.spent > surveys[0]:
-                estimator.outdated, surveys = True, surveys[1:]
+            if surveys and task.spent > max(surveys[0], surveyed / MOST_ON_SURVEYS):
+                estimator.outdated, surveys = True, [at for at in surveys if at > task.spent]
             while estimator.outdated:
+                before = task.spent
                 yield from estimator.survey(descent.answer)
+                surveyed += task.spent - before
             if not isinstance(
                 descent, suitable := QuasiNewton if estimator.has_secants else Annealed
             ):
