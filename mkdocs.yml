@@ -47,10 +47,7 @@ nav:
       - astro-bfdf-plus.md
       - astro-bfdf.md
       - baselines.md
-  - Measurements:
-      - benchmarks.md
-      - speed.md
-      - paper.md
+  - benchmarks.md
   - Reference:
       - results.md
       - command-line.md

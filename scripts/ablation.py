@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchbf.solvers.plus import design, incumbent, model, orders, shape, sweep
 
-SUITES = ("coarse-step", "published", "bbob-noisy", "crn", "des")
+SUITES = ("coarse-step", "published")
 
 
 def spread_evenly(
@@ -36,6 +36,11 @@ REMOVALS: dict[str, AbstractContextManager[Any]] = {
     "less weight for wild values": patch.object(model, "WILD_VARIANCE", 0),
     "the shape from curvature": patch.object(shape, "SHAPE_RESPONSE", 0),
     "the incumbent's hold": patch.object(incumbent, "LEAD", 0),
+    "the shape from blocked slopes": patch.object(shape, "BLOCKING", 0),
+    "the least rise": patch.object(shape, "LEAST_RISE", 0),
+    "growth on the move": patch.object(shape, "TRAVEL_GROWTH", 0),
+    "the surcharge on low batches": patch.object(orders, "SURCHARGE", 0),
+    "the pull to bounds": patch.object(incumbent, "_onto_bounds", lambda x, _: x),
     "sweeps": patch.object(sweep, "PROMISE", 0),
 }
 
@@ -51,7 +56,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(REMOVALS), default=list(REMOVALS))
     parser.add_argument("--cuts", nargs="+", choices=list(CUTS), default=SUITES)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--most-variables", type=int, default=8)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--file", type=Path, default=Path("output/ablation.csv"))
     options = parser.parse_args()
@@ -59,7 +65,12 @@ def main() -> None:
 
     def late_gaps(part: str, cut: str) -> "pd.Series[float]":
         seeds = range(FIRST_SEED, FIRST_SEED + options.runs)
-        wanted = [Trial(cut, name, part, seed) for name in CUTS[cut].problems() for seed in seeds]
+        names = [
+            name
+            for name, each in CUTS[cut].problems().items()
+            if each.dim <= options.most_variables
+        ]
+        wanted = [Trial(cut, name, part, seed) for name in names for seed in seeds]
         return measures(trials.kept(options.file, wanted, options.workers, run_without))["late"]
 
     print("without", *options.cuts, "all", sep=" | ")

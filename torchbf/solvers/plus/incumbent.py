@@ -11,7 +11,9 @@ from .observations import HIGH
 from .surrogate import HORIZON, Surrogate
 
 # A challenger must lead by so many standard deviations of the difference.
-LEAD = 0.7
+LEAD = 1.2
+# Without such a lead the incumbent moves this share of the way, which averages the centres.
+GLIDE = 0.15
 # It must be within this local distance of a point where the high fidelity has worked.
 SUPPORT = 1.5
 # The model's doubts about an incumbent beyond this distance would protect it for ever.
@@ -40,14 +42,7 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
     tally, model = surrogate.tally, surrogate.objective
     if tally.exact and tally.best is not None:
         return Incumbent(tally.best, float(tally.means(tally.best[None])[0, 0]), 0.0)
-    points = torch.cat([held[None], challengers[_supported(challengers, surrogate)][:1]])
-    posterior, violation = model.posterior(points), surrogate.violation(points)
-    distance = float(surrogate.region.local(held).norm())
-    lead = (
-        posterior.mean[0] - posterior.mean[-1] - LEAD * posterior.std[-1] * (distance < COMPARABLE)
-    )
-    better = violation[-1] < violation[0] or (violation[-1] == violation[0] and lead > 0)
-    x = _onto_bounds(points[-1 if better or distance > HORIZON else 0], surrogate)
+    x = _onto_bounds(_challenged(held, challengers, surrogate), surrogate)
     value = float(model.means(x[None])[HIGH, 0])
     modelled = Incumbent(x, *surrogate.warp.undo(value, model.std_at(x)))
     if (leader := doubted_leader(surrogate, modelled.value)) is not None:
@@ -59,6 +54,21 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
     if unsure and len(leaders := tally.leaders(1, 0.0)):
         return Incumbent(leaders[0], standing(surrogate, leaders[0])[1], modelled.stderr)
     return modelled
+
+
+def _challenged(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Tensor:
+    """The challenger if it has a clear lead, or else a point a little way towards it."""
+    if not len(supported := challengers[_supported(challengers, surrogate)]):
+        return held
+    points = torch.stack([held, surrogate.task.round(held.lerp(supported[0], GLIDE)), supported[0]])
+    posterior, violation = surrogate.objective.posterior(points), surrogate.violation(points)
+    distance = float(surrogate.region.local(held).norm())
+    leads = posterior.mean[0] - posterior.mean
+    leads[2] -= LEAD * posterior.std[2] * (distance < COMPARABLE)
+    better = (violation < violation[0]) | (violation == violation[0]) & (leads > 0)
+    if better[2] or distance > HORIZON:
+        return points[2]
+    return points[int(better[1] and _supported(points, surrogate)[1] and not violation[1])]
 
 
 def doubted_leader(surrogate: Surrogate, value: float) -> Tensor | None:

@@ -23,15 +23,15 @@ TYPICAL_DISTANCE = 0.8
 LEAST_RISE, MOST_RISE = 1.0, 8.0
 # With hardly any noise, the factor that is asked for follows the step's length within these ends.
 NARROWING = (0.02, 0.5)
-# A variable within this share of its box from a bound moves by about the second share of its
-# distance from there, but keeps the third share of the widest variable's width.
-NEAR_BOUND, ROOM_SHARE, LEAST_SHARE = 0.1, 0.35, 0.1
-# A box of more scales than this is as good as open on its far side.
-OPEN = 100.0
+# In a box of more scales than this, a variable moves by about the second number's share of its
+# distance from a bound, but keeps the third share of the widest variable's width.
+OPEN, ROOM_SHARE, LEAST_SHARE = 100.0, 0.35, 0.1
 # The region widens by at least this factor after a step that reached its edge.
 TRAVEL_GROWTH = 1.15
 # A region this much narrower than the variables' scales is down to rounding error.
 FINEST = 1e-6
+# A slope is blocked by a bound within this share of the region's width.
+BLOCKING = 0.1
 
 
 def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Tensor) -> Region:
@@ -51,7 +51,7 @@ def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Ten
         factor, TRAVEL_GROWTH * (step > 1), FINEST / 2 / size, _least_growth(surrogate, centre)
     )
     region = _equalised(surrogate, region)
-    widths = (factor * region.widths).minimum(_beside_bounds(surrogate, region, scales))
+    widths = (factor * region.widths).minimum(_beside_bounds(task, region, scales))
     return region.scaled(widths.minimum(widest(task, scales)) / region.widths).at_least(
         task.spacing(centre)
     )
@@ -84,7 +84,7 @@ def _equalised(surrogate: Surrogate, region: Region) -> Region:
     slopes = region.inverse @ expansion.gradient * region.widths
     room = torch.where(slopes > 0, region.centre - task.lower, task.upper - region.centre)
     own_axes = region.axes / region.widths
-    blocked = own_axes * (slopes.abs() * (room < region.widths / 10)) @ own_axes.T
+    blocked = own_axes * (slopes.abs() * (room < BLOCKING * region.widths)) @ own_axes.T
     weights = surrogate.multipliers / model.units[HIGH]
     gradients = surrogate.at_centre.gradients[: len(weights)]
     blocked += gradients.T * (weights / surrogate.at_centre.slopes[: len(weights)]) @ gradients
@@ -103,19 +103,15 @@ def _equalised(surrogate: Surrogate, region: Region) -> Region:
     return region.stretched(directions, factors.clamp(0.5, 2))
 
 
-def _beside_bounds(surrogate: Surrogate, region: Region, scales: Tensor) -> Tensor:
-    """The largest widths `[k]` for variables close to one bound; infinite for the others.
+def _beside_bounds(task: Task, region: Region, scales: Tensor) -> Tensor:
+    """The largest widths `[k]` for variables whose far side is as good as open.
 
     A design that the bound cuts off on one side only would mistake a slope for a curvature.
     """
-    task, x = surrogate.task, region.centre
-    room, box = (x - task.lower).minimum(task.upper - x), task.upper - task.lower
-    # A slope that leads to the bound is best measured over a long way.
-    slopes = surrogate.region.inverse @ surrogate.model.expansion(x).gradient
-    drawn = ((slopes > 0) == (x - task.lower < task.upper - x)) & (box < OPEN * scales)
+    room = (region.centre - task.lower).minimum(task.upper - region.centre)
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
-    return widths.where((room < NEAR_BOUND * box) & ~drawn, math.inf)
+    return widths.where(task.upper - task.lower >= OPEN * scales, math.inf)
 
 
 def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
