@@ -70,8 +70,10 @@ class Path:
 
     def _measure(self, visit: Visit, level: int, probe: Prober) -> Asking[None]:
         if level not in visit.readings:
-            wanted = [(level, probe(level, visit.x[None]))]
-            (visit.readings[level],) = yield from probes.run(self._task, wanted)
+            rows = probe(level, visit.x[None])
+            if not level and visit.value is not None and not rows.gradient:
+                rows = probes.given_first(rows, visit.value[0])
+            (visit.readings[level],) = yield from probes.run(self._task, [(level, rows)])
         if not level:
             visit.value = visit.readings[0].values
 

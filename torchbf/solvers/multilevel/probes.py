@@ -98,6 +98,16 @@ def along_axes(task: Task, points: Tensor, inputs: range, width: float) -> Probe
     )
 
 
+def given_first(probe: Probe, values: Tensor) -> Probe:
+    """The `probe` without its first point, whose `values` are known."""
+    return probe._replace(
+        points=probe.points[1:],
+        counts=probe.counts[1:],
+        starts=probe.starts[1:],
+        read=lambda answer: probe.read(torch.cat([values, answer])),
+    )
+
+
 def along_signs(task: Task, points: Tensor, inputs: range, width: float) -> Probe:
     """Central differences along random signs, with one direction for each input.
 
