@@ -212,6 +212,21 @@ def test_a_pole_at_each_variables_only_bound_is_kept_clear_of():
     assert (x + 1 / x).sum() < 25
 
 
+def test_poles_at_the_bounds_of_a_wide_box_are_kept_clear_of_from_a_far_start():
+    def mean(x):
+        return (x + 9 / x - 6).sum(dim=1)
+
+    problem = with_noise(mean, 0.5, x0=[30.0] * 5, lower=0.01, upper=100)
+    ends = torch.stack([torchbf.minimize(problem, 400, seed=seed).x for seed in range(3)])
+    assert mean(ends).median() < 1
+
+
+def test_a_valley_that_runs_into_a_bound_does_not_hold_the_search_there():
+    problem = problems.get("hedge").replace(low=None)
+    gaps = [gap(problem, torchbf.minimize(problem, 400, seed=seed).x) for seed in range(6)]
+    assert np.exp(np.log(gaps).mean()) < 0.035
+
+
 def test_the_region_stays_near_the_optimum_without_bounds():
     problem = problems.get("mm1", arrival_rate=2)
     result = torchbf.minimize(problem, 200, seed=0)

@@ -23,9 +23,11 @@ TYPICAL_DISTANCE = 0.8
 LEAST_RISE, MOST_RISE = 1.0, 8.0
 # With hardly any noise, the factor that is asked for follows the step's length within these ends.
 NARROWING = (0.02, 0.5)
-# In a box of more scales than this, a variable moves by about the second number's share of its
-# distance from a bound, but keeps the third share of the widest variable's width.
-OPEN, ROOM_SHARE, LEAST_SHARE = 100.0, 0.35, 0.1
+# A variable whose best value seems within this share of its box from a bound moves by about the
+# second share of its distance from there, but keeps the third share of the widest one's width.
+NEAR_BOUND, ROOM_SHARE, LEAST_SHARE = 0.1, 0.35, 0.1
+# A box of more scales than this is as good as open on its far side.
+OPEN = 100.0
 # The region widens by at least this factor after a step that reached its edge.
 TRAVEL_GROWTH = 1.15
 # A region this much narrower than the variables' scales is down to rounding error.
@@ -51,7 +53,7 @@ def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Ten
         factor, TRAVEL_GROWTH * (step > 1), FINEST / 2 / size, _least_growth(surrogate, centre)
     )
     region = _equalised(surrogate, region)
-    widths = (factor * region.widths).minimum(_beside_bounds(task, region, scales))
+    widths = (factor * region.widths).minimum(_beside_bounds(surrogate, region, scales))
     return region.scaled(widths.minimum(widest(task, scales)) / region.widths).at_least(
         task.spacing(centre)
     )
@@ -103,15 +105,23 @@ def _equalised(surrogate: Surrogate, region: Region) -> Region:
     return region.stretched(directions, factors.clamp(0.5, 2))
 
 
-def _beside_bounds(task: Task, region: Region, scales: Tensor) -> Tensor:
-    """The largest widths `[k]` for variables whose far side is as good as open.
+def _beside_bounds(surrogate: Surrogate, region: Region, scales: Tensor) -> Tensor:
+    """The largest widths `[k]` for variables that belong near one bound; infinite for the others.
 
     A design that the bound cuts off on one side only would mistake a slope for a curvature.
     """
-    room = (region.centre - task.lower).minimum(task.upper - region.centre)
+    task, model, x = surrogate.task, surrogate.model, region.centre
+    room, box = (x - task.lower).minimum(task.upper - x), task.upper - task.lower
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
-    return widths.where(task.upper - task.lower >= OPEN * scales, math.inf)
+    expansion, inverse = model.expansion(x), surrogate.region.inverse
+    slopes = inverse @ expansion.gradient * torch.where(x - task.lower < task.upper - x, 1, -1)
+    curvatures = (inverse @ expansion.hessian * inverse).sum(dim=1).clamp(min=1e-30)
+    best_room = room - slopes / curvatures
+    # Narrower than this, noise would hide the way back from the bound.
+    visible = widths.maximum((math.sqrt(model.noise / 2) / curvatures).sqrt())
+    near = (best_room > 0) & (best_room < NEAR_BOUND * box)
+    return widths.where(box >= OPEN * scales, visible.where(near, math.inf))
 
 
 def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
