@@ -101,8 +101,6 @@ EXPERIMENTS = {
         "crn", (*PAPER, *averaging(baselines.COBYQA, 1, seeds=1)), ("correlation=0.5",)
     ),
     "indep": Experiment("indep", (*PAPER, ADAM), ("correlation=0.5",)),
-    "des": Experiment(
-        "des", (default(), *FAST), ("rate=2", "rate=4", "=25, lead_mean=6", "=400, lead_mean=1")
-    ),
-    "held-out": Experiment("held-out", (default(), *averaging(CMA, 1)), ("himmelblau", "ravine")),
+    "des": Experiment("des", (default(), *averaging(CMA, 1))),
+    "held-out": Experiment("held-out", (default(), *averaging(CMA, 1))),
 }

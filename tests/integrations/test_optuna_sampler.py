@@ -158,6 +158,7 @@ def test_trials_may_overlap_and_one_may_never_end():
             study.tell(*running.popleft())
     assert recommended(study) == bottom()
     assert np.median([each.value for each in study.trials[-26:-6]]) < 1
+    assert study.trials[12].params in [each.params for each in study.trials[13:]]
 
 
 def test_threads_share_the_sampler():

@@ -186,6 +186,25 @@ def test_on_one_path_a_biased_level_cuts_the_bill_and_leaves_the_answer(gradient
     assert (result.x - 0.5).abs().max() < 1e-3
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_path_that_a_cheaper_level_helps_is_left_once_noise_matters(seed):
+    curvatures = STIFFNESS.sqrt()
+
+    def exact(x, xi, best=0.5):
+        return ((x - best).square() * curvatures + 0.1 * x * xi).sum(dim=1)
+
+    def sample(n, generator):
+        return torch.randn(n, DIM, generator=generator, dtype=torch.float64)
+
+    def biased(x, xi):
+        return exact(x, xi, 0.45) + 0.3 * (2 * x).sin().sum(dim=1)
+
+    problem = Problem(exact, biased, low_cost=0.1, sample=sample, x0=[0.0] * DIM, lower=-2, upper=2)
+    x = minimize(problem, 2000, seed=seed).x
+    # The optimum of a single sample path is this far above the true one, on average.
+    assert exact(x[None], 0) < 0.25 * (0.1**2 / 4 / curvatures).sum()
+
+
 def test_surveys_leave_most_of_a_small_budget_to_the_search():
     problem = problems.get("rosenbrock").replace(low=None, gradient=True)
     assert problem.true_mean(minimize(problem, 150, seed=0).x[None]) < 0.1 * 123.5

@@ -145,17 +145,14 @@ class Estimator:
         """The terms' parts of one sample, added up. Each term then learns from its own."""
         terms, step, parts = self.terms, points[-1] - points[0], []
         # From the bottom up, so that no map has learnt from a sample that it is still to act on.
-        for i, (term, probe, own) in reversed(
-            [*enumerate(zip(terms, plan, readings, strict=True))]
-        ):
+        for i in reversed(range(len(terms))):
+            term, probe, own = terms[i], plan[i], readings[i]
             reading, uncorrected = part(terms[: i + 1], own, step)
-            parts.append(
-                summary(reading, step, probe.whole)._replace(cost=self._cost(term.levels, probe))
-            )
+            cost = self._cost(term.levels, probe)
+            parts.append(summary(reading, step, probe.whole)._replace(cost=cost))
             if len(terms) > 1:
-                first = torch.stack(
-                    [*(each.gradients for each in own), uncorrected, reading.gradients]
-                )[:, 0]
+                gradients = [*(each.gradients for each in own), uncorrected, reading.gradients]
+                first = torch.stack(gradients)[:, 0]
                 term.observe(self._moments(probe, first), first[:-2] if probe.whole else None)
         *sums, wholes, _ = zip(*parts, strict=True)
         return Sample(*map(sum, sums), all(wholes))  # type: ignore[call-arg, arg-type]
@@ -174,7 +171,7 @@ class Estimator:
             yield from self._examine(0, points, path.inputs, reading)
         sample = summary(reading, points[-1] - points[0], True)
         stands_out = self._path_variance <= OFF_PATH * sample.gradients[0].square().sum()
-        if task.spent == before or not (stands_out or path.doubt):
+        if task.spent == before or not stands_out:
             self._path = None
         traces = points.new_full((len(points),) * 2, self._path_variance + path.doubt)
         return sample._replace(
