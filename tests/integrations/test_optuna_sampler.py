@@ -152,13 +152,13 @@ def test_trials_may_overlap_and_one_may_never_end():
     for number in range(70):
         trial = study.ask()
         value = bowl(trial)
-        if number != 12:
+        if number not in (12, 24):  # One random trial, and one of the search.
             running.append((trial, value))
         if len(running) == 6:
             study.tell(*running.popleft())
     assert recommended(study) == bottom()
     assert np.median([each.value for each in study.trials[-26:-6]]) < 1
-    assert study.trials[12].params in [each.params for each in study.trials[13:]]
+    assert study.trials[24].params in [each.params for each in study.trials[25:]]
 
 
 def test_threads_share_the_sampler():
