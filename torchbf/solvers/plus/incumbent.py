@@ -49,10 +49,12 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
         count, mean, margin = standing(surrogate, leader)
         if count >= CONFIRMED:
             return Incumbent(leader, mean, margin / 2)
-    # Among diverged runs, a model that cannot vouch for beating a typical point is no guide.
-    unsure = surrogate.warp.screened and modelled.value + 2 * modelled.stderr > tally.median
-    if unsure and len(leaders := tally.leaders(1, 0.0)):
-        return Incumbent(leaders[0], standing(surrogate, leaders[0])[1], modelled.stderr)
+    if surrogate.warp.screened and len(leaders := tally.leaders(1, 0.0)):
+        # Among diverged runs, a model is no guide if it may be as far from the best value seen as
+        # a typical point is, whether above it or below.
+        best = standing(surrogate, leaders[0])[1]
+        if abs(modelled.value - best) + 2 * modelled.stderr > tally.median - best:
+            return Incumbent(leaders[0], best, modelled.stderr)
     return modelled
 
 
@@ -68,7 +70,9 @@ def _challenged(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Tens
     better = (violation < violation[0]) | (violation == violation[0]) & (leads > 0)
     if better[2] or distance > HORIZON:
         return points[2]
-    return points[int(better[1] and _supported(points, surrogate)[1] and not violation[1])]
+    # Among diverged runs, a point between two good ones may be a bad one.
+    safe = _supported(points, surrogate)[1] and not (violation[1] or surrogate.warp.screened)
+    return points[int(better[1] and safe)]
 
 
 def doubted_leader(surrogate: Surrogate, value: float) -> Tensor | None:
