@@ -268,3 +268,10 @@ def test_a_bound_does_not_draw_the_search_in_a_box_of_many_decades():
     problem = with_noise(mean, 0.02, x0=[1, 1], lower=1e-8, upper=1e20)
     ends = torch.stack([torchbf.minimize(problem, 400, seed=seed).x for seed in range(3)])
     assert mean(ends).max() < 0.1
+
+
+@pytest.mark.parametrize("seed", [31, 35])
+def test_a_model_that_promises_a_negative_loss_does_not_name_the_answer(seed):
+    # On these seeds the model dips below 0, at a point whose loss is over 0.3.
+    problem = problems.get("digits-kernel")
+    assert torchbf.minimize(problem, problem.budget, seed=seed).fun < 0.15

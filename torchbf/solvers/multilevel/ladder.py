@@ -127,19 +127,17 @@ def best_terms(
 
 def pruned(terms: list[Term], effort: Effort) -> list[Term]:
     """The ladder without its cheapest level, if that does not pay although its map is known."""
-    if len(terms) < 2 or not (
-        terms[-2].transfer.known or terms[-2].variance > terms[-2].uncorrected
-    ):
+    if len(terms) < 2:
         return terms
-    last = Term(terms[-2].levels[:1], terms[-2].moments[:1, :1], 1.0)
-    last.variance = terms[-2].uncorrected
+    *above, pair, bottom = terms
+    if not (pair.transfer.known or pair.variance > pair.uncorrected):
+        return terms
+    alone = Term(pair.levels[:1], pair.moments[:1, :1], 1.0)
+    alone.variance = pair.uncorrected
     # Both variances come from the same samples, so their ratio is far steadier than either.
-    left = min(terms[-2].variance / (last.variance or 1.0), 1.0)
-    upper, lower = terms[-2].levels, terms[-1].levels
-    pays = math.sqrt(left * effort(upper)) + math.sqrt((1 - left) * effort(lower)) < math.sqrt(
-        effort(last.levels)
-    )
-    return terms if pays else [*terms[:-2], last]
+    left = min(pair.variance / (pair.uncorrected or 1.0), 1.0)
+    demand = math.sqrt(left * effort(pair.levels)) + math.sqrt((1 - left) * effort(bottom.levels))
+    return terms if demand < math.sqrt(effort(alone.levels)) else [*above, alone]
 
 
 def _weight(above: Sequence[Term]) -> float:
