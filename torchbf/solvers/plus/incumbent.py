@@ -33,7 +33,9 @@ class Incumbent(NamedTuple):
     stderr: float
 
 
-def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent:
+def choose(
+    held: Tensor, challengers: Tensor, surrogate: Surrogate, lead: float = LEAD
+) -> Incumbent:
     """The better of the point `held` `[k]` and the first of `challengers` `[p, k]` with support.
 
     Without noise it is the best point seen. One that the model has lost sight of is still in the
@@ -42,7 +44,7 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
     tally, model = surrogate.tally, surrogate.objective
     if tally.exact and tally.best is not None:
         return Incumbent(tally.best, float(tally.means(tally.best[None])[0, 0]), 0.0)
-    x = _onto_bounds(_challenged(held, challengers, surrogate), surrogate)
+    x = _onto_bounds(_challenged(held, challengers, surrogate, lead), surrogate)
     value = float(model.means(x[None])[HIGH, 0])
     modelled = Incumbent(x, *surrogate.warp.undo(value, model.std_at(x)))
     if (leader := doubted_leader(surrogate, modelled.value)) is not None:
@@ -58,7 +60,7 @@ def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Incumbent
     return modelled
 
 
-def _challenged(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Tensor:
+def _challenged(held: Tensor, challengers: Tensor, surrogate: Surrogate, lead: float) -> Tensor:
     """The challenger if it has a clear lead, or else a point a little way towards it."""
     if not len(supported := challengers[_supported(challengers, surrogate)]):
         return held
@@ -66,7 +68,7 @@ def _challenged(held: Tensor, challengers: Tensor, surrogate: Surrogate) -> Tens
     posterior, violation = surrogate.objective.posterior(points), surrogate.violation(points)
     distance = float(surrogate.region.local(held).norm())
     leads = posterior.mean[0] - posterior.mean
-    leads[2] -= LEAD * posterior.std[2] * (distance < COMPARABLE)
+    leads[2] -= lead * posterior.std[2] * (distance < COMPARABLE)
     better = (violation < violation[0]) | (violation == violation[0]) & (leads > 0)
     if better[2] or distance > HORIZON:
         return points[2]

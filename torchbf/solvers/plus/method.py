@@ -14,8 +14,6 @@ from .sweep import Sweeps
 
 # Memory and time grow with the square and the cube of the number of variables.
 MAX_VARIABLES = 250
-# The steps that earlier data allow without another batch.
-FREE_STEPS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,15 +40,14 @@ class AstroBFDFPlus(Solver):
         orders = Orders(task, window(task))
         opening = Opening(task, orders, self.initial_radius)
         if region := opening.around_data():  # Earlier data give an answer before anything is paid.
-            Search(task, orders, region, opening.scales, opening.data, opening.warp).advance(
-                FREE_STEPS
-            )
+            early = Search(task, orders, region, opening.scales, opening.data, opening.warp)
+            early.use_earlier_data()
         offer_spares(task, opening.spares)
         region = yield from opening.run()
         search = Search(task, orders, region, opening.scales, opening.data, opening.warp)
         offer_spares(task, search.spares)
         if len(opening.data):
-            search.advance(FREE_STEPS)
+            search.use_earlier_data()
         sweeps = Sweeps(task, orders, opening.scales)
         while True:
             yield from sweeps.test_for_noise(search.answer)

@@ -22,6 +22,8 @@ GAIN_LEFT, STEADY = 3.0, 5
 # The low fidelity is given up once the model's correlations with it, of means and of noise alike,
 # have been below this on average. Each iteration has the second number's weight in that average.
 USELESS, USE_GAIN = 0.5, 0.2
+# The steps that earlier data allow without another batch.
+FREE_STEPS = 4
 
 
 def window(task: Task) -> int:
@@ -90,13 +92,16 @@ class Search:
             return self.expected_gain <= shape.FINEST * self.noise
         return shape.relative_size(self.region, self._scales) <= shape.FINEST
 
-    def advance(self, steps: int = 1) -> None:
+    def advance(self) -> None:
         """Fit the surrogate to the nearest data, move the centre, and recommend the incumbent."""
-        for _ in range(steps):
+        self._move()
+        self._recommend(incumbent.LEAD)
+
+    def use_earlier_data(self) -> None:
+        """Advance without buying. Their best point may only be the luckiest, so it has no hold."""
+        for _ in range(FREE_STEPS):
             self._move()
-        surrogate = self.surrogate
-        centres = torch.stack([self.region.centre, surrogate.region.centre])
-        self._recommend(torch.cat([centres, step.best_tried(surrogate, HIGH)[:1]]))
+        self._recommend(0.0)
 
     def sample(self) -> Asking[None]:
         """Buy the batch that teaches the most for its cost; first repeat a doubted leader."""
@@ -135,9 +140,11 @@ class Search:
         self._start_value = earlier if math.isnan(self._start_value) else self._start_value
         self.gain = self._start_value - now
 
-    def _recommend(self, challengers: Tensor) -> None:
+    def _recommend(self, lead: float) -> None:
         surrogate, order = self.surrogate, self._orders.last
-        self.answer, value, stderr = incumbent.choose(self.answer, challengers, surrogate)
+        centres = torch.stack([self.region.centre, surrogate.region.centre])
+        challengers = torch.cat([centres, step.best_tried(surrogate, HIGH)[:1]])
+        self.answer, value, stderr = incumbent.choose(self.answer, challengers, surrogate, lead)
         self._leader = incumbent.doubted_leader(surrogate, value)
         constraints = surrogate.constraint_means(self.answer[None])[0, : self._task.constraints]
         self._task.recommend(
