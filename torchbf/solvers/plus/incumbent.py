@@ -14,7 +14,7 @@ from .surrogate import HORIZON, Surrogate
 LEAD = 1.2
 # Without such a lead the incumbent moves this share of the way, which averages the centres.
 GLIDE = 0.15
-# It must be within this local distance of a point where the high fidelity has worked.
+# A challenger must be within this local distance of a point where the high fidelity has worked.
 SUPPORT = 1.5
 # The model's doubts about an incumbent beyond this distance would protect it for ever.
 COMPARABLE = 3.0
@@ -33,9 +33,7 @@ class Incumbent(NamedTuple):
     stderr: float
 
 
-def choose(
-    held: Tensor, challengers: Tensor, surrogate: Surrogate, lead: float = LEAD
-) -> Incumbent:
+def choose(held: Tensor, challengers: Tensor, surrogate: Surrogate, lead: float) -> Incumbent:
     """The better of the point `held` `[k]` and the first of `challengers` `[p, k]` with support.
 
     Without noise it is the best point seen. One that the model has lost sight of is still in the
