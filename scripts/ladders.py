@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 from loky import ProcessPoolExecutor
-from scipy import stats
-from support.trials import ONE_THREAD, log_late_gap
+from support.trials import ONE_THREAD, geometric_mean, log_late_gap
 
 import torchbf
 from torchbf import baselines, problems
@@ -106,12 +105,8 @@ def show(rows: pd.DataFrame) -> None:
             best = table.loc[others].idxmin()
             logs = tuned.loc[[(ours, name) for name in best.index]].to_numpy()
             logs = logs - tuned.loc[list(zip(best, best.index, strict=True))].to_numpy()
-            seeds = logs.mean(axis=0)
-            lower, upper = np.exp(
-                stats.t.interval(0.95, len(seeds) - 1, seeds.mean(), stats.sem(seeds))
-            )
             each = ", ".join(f"{ratio:.2g}" for ratio in np.exp(logs.mean(axis=1)))
-            print(f"{title}: {np.exp(logs.mean()):.2g} ({lower:.2g} to {upper:.2g}); each {each}")
+            print(f"{title}: {geometric_mean(logs.mean(axis=0))}; each {each}")
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ import numpy.typing as npt
 import pandas as pd
 import torch
 from loky import ProcessPoolExecutor
+from scipy import stats
 
 import torchbf
 
@@ -65,6 +66,14 @@ def log_late_gap(problem: torchbf.Benchmark, history: list[torchbf.Record]) -> f
     held = np.searchsorted([r.cost for r in history], problem.budget * LATE_SHARES, "right") - 1
     excess = problem.true_mean(torch.stack([history[i].x for i in [0, *held]])) - problem.optimum
     return float((excess[1:] / excess[0]).nan_to_num(1.0).clamp(min=LEAST_GAP).log().mean())
+
+
+def geometric_mean(logs: npt.ArrayLike) -> str:
+    """From independent logarithms, in words, with Student's 95% interval."""
+    sample = np.asarray(logs, dtype=float)
+    margin = stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample)
+    lower, mean, upper = np.exp(sample.mean() + margin * np.array([-1, 0, 1]))
+    return f"{mean:.2g} ({lower:.2g} to {upper:.2g})"
 
 
 def run_all(
