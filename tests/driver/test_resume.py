@@ -249,7 +249,7 @@ def test_each_sample_goes_on_and_resumes_again(path, sample, method, budget):
     assert len(table) - len(stored) == spy.rows("high", "low") > 0
     assert result.cost == pytest.approx(table["fidelity"].map({"high": 1, "low": 0.1}).sum())
     assert (result.status, result.improved is not None) == ("budget", True)
-    assert json.loads(path.read_text().splitlines()[0])["version"] == 3
+    assert json.loads(path.read_text().splitlines()[0])["version"] == 4
     again, spy = resumed(sample, path, budget, method=method)
     assert (str(again), spy.calls) == (str(result), [])
 

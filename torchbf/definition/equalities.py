@@ -6,6 +6,7 @@ already meets the equalities, and it keeps a variable that is on a bound there. 
 in the plain box.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,11 +89,23 @@ class Projection:
         return x
 
     def pull_back(self, points: Tensor, gradients: Tensor) -> Tensor:
-        """The `gradients` `[p, j, d]` at the projections of `points` `[p, d]`, as those at them."""
+        """The `gradients` `[p, j, d]` at the projections of `points` `[p, d]`, as those at them.
+
+        An entry that is not finite becomes NaN, as do those of the variables that are tied to it.
+        """
         _, responses, slopes = self._solve(points)
+        unknown = ~gradients.isfinite()
+        gradients = gradients.masked_fill(unknown, 0)
         multipliers = self._balance(responses, (gradients * responses[:, None]) @ self._matrix.T)
         reduced: Tensor = gradients - multipliers @ self._matrix
-        return reduced * slopes[:, None]
+        return (reduced * slopes[:, None]).masked_fill(self._with_tied(unknown), math.nan)
+
+    def _with_tied(self, marked: Tensor) -> Tensor:
+        """The `marked` variables `[..., d]`, and all that a chain of equalities joins to one."""
+        touches = (self._matrix * self._scales != 0).double()
+        while not (more := marked | (marked.double() @ touches.T @ touches > 0)).equal(marked):
+            marked = more
+        return marked
 
     def _solve(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """By damped Newton steps on the dual: x, and its derivatives in forces and in points."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..definition.fidelities import Level
 from ..definition.problem import Problem
 from ..definition.risk import CVaR, tail_weights
-from ..solvers.interface import Answer, Asking, Query, Replications, Stop, Task
+from ..solvers.interface import Answer, Asking, EntrywiseQuery, Query, Replications, Stop, Task
 
 # A block has between so many rows in its tail. Its CVaR is too low by about the tail's own spread
 # over their number, which hardly moves the optimum.
@@ -68,8 +68,9 @@ class Blocks:
         counts, starts = (size * query.counts).tolist(), (size * query.starts).tolist()
         rows: Tensor = yield Query(query.fidelity, query.points, counts, starts)
         rows = rows.view(-1, size, *rows.shape[1:])
+        values = self._values(rows)
         if not query.gradient:
-            return self._values(rows)
+            return values
         # Only the tail's rows have a gradient that counts, so only they are run again for it.
         blocks = torch.from_numpy(query.counts.copy())
         owners = torch.repeat_interleave(blocks)
@@ -78,6 +79,8 @@ class Blocks:
             + (torch.tensor(query.starts) + blocks - blocks.cumsum(0))[owners]
         )
         weights = tail_weights(self._risk, rows[..., 0] if self._task.constraints else rows)
+        if entrywise := isinstance(query, EntrywiseQuery):
+            weights[(values[:, 0] if self._task.constraints else values).isnan()] = 0
         block, row = (weights > 0).nonzero().T
         tail = replace(
             query,
@@ -85,13 +88,15 @@ class Blocks:
             count=1,
             start=(size * numbers[block] + row).tolist(),
         )
-        gradients = (yield tail).gradients.view(len(block), -1, self._task.dim)[:, 0]
-        shares = weights[block, row] * gradients.isfinite().all(dim=1)
+        answer: Answer = yield tail
+        gradients = answer.gradients[:, 0] if self._task.constraints else answer.gradients
+        usable = answer.counts > 0 if entrywise else gradients.isfinite().all(dim=1)
+        shares = weights[block, row] * usable
         sums = torch.zeros_like(query.points).index_add(
-            0, owners[block], shares[:, None] * gradients.nan_to_num()
+            0, owners[block], shares[:, None] * gradients.where(usable[:, None], 0)
         )
         totals = sums.new_zeros(len(sums)).index_add(0, owners[block], shares)
-        return Answer(self._values(rows), sums / totals[:, None], totals.round().long())
+        return Answer(values, sums / totals[:, None], totals.round().long())
 
     def _values(self, rows: Tensor) -> Tensor:
         """From `[blocks, size, ...]`: the objective's CVaR, and the constraints' means."""

@@ -49,7 +49,9 @@ class Order:
         order = np.concatenate([part.rows.ids for part in parts]).argsort(kind="stable")
         values = torch.cat([part.outputs.values for part in parts])[torch.from_numpy(order)]
         outputs = Outputs(values, max(part.outputs.precision for part in parts))
-        return Paid(self.rows, outputs, _summed(self.rows, parts))
+        gradients = _summed(self.rows, [(part.rows.ids, part.gradients) for part in parts])
+        incomplete = _summed(self.rows, [(part.rows.ids, part.incomplete) for part in parts])
+        return Paid(self.rows, outputs, gradients, incomplete)
 
 
 class Ledger:
@@ -196,16 +198,16 @@ class Ledger:
         self.in_flight = [request for request in left if len(request)]
 
 
-def _summed(rows: Rows, parts: list[Paid]) -> GradientSums | None:
-    """The gradients at each of `rows.points`, from the payments for its `parts`."""
+def _summed(rows: Rows, parts: list[tuple[Ids, GradientSums | None]]) -> GradientSums | None:
+    """The gradients at each of `rows.points`, from the ids and the sums of its `parts`."""
     total = None
     # By their ids, so that the order in which they came does not change the rounding.
-    for part in sorted(parts, key=lambda part: int(part.rows.ids[0])):
-        if part.gradients is not None:
+    for ids, sums in sorted(parts, key=lambda part: int(part[0][0])):
+        if sums is not None:
             total = total or GradientSums(
-                *(each.new_zeros(len(rows.points), *each.shape[1:]) for each in part.gradients)
+                *(each.new_zeros(len(rows.points), *each.shape[1:]) for each in sums)
             )
-            owners = torch.from_numpy(np.unique(rows.owners[rows.index(part.rows.ids)]))
-            for whole, each in zip(total, part.gradients, strict=True):
+            owners = torch.from_numpy(np.unique(rows.owners[rows.index(ids)]))
+            for whole, each in zip(total, sums, strict=True):
                 whole.index_add_(0, owners, each)
     return total

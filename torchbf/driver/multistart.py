@@ -18,7 +18,17 @@ from ..definition.problem import Problem, Vector, check_inside
 from ..estimation.differences import paired_differences
 from ..estimation.feasibility import excess
 from ..results.result import Diagnostic
-from ..solvers.interface import Answer, Asking, Query, Solver, Stop, Task, moved, unmoved
+from ..solvers.interface import (
+    Answer,
+    Asking,
+    EntrywiseQuery,
+    Query,
+    Solver,
+    Stop,
+    Task,
+    moved,
+    unmoved,
+)
 
 Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 
@@ -182,17 +192,23 @@ def _advance(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[No
         branch.allowance += funds
     while any(branch.needs <= branch.allowance for branch in branches):
         names = [level.name for level in task.levels]
-        for kind in product(dict.fromkeys([*names, "low", "low[0]", "both"]), (False, True)):
+        fidelities = dict.fromkeys([*names, "low", "low[0]", "both"])
+        for kind in product(fidelities, (False, True), (False, True)):
             asking = {
                 branch: branch.query
                 for branch in branches
-                if branch.query and (branch.query.fidelity, branch.query.gradient) == kind
+                if branch.query and _kind(branch.query) == kind
                 if branch.needs <= branch.allowance
             }
             if queries := list(asking.values()):
                 parts = _split((yield _merged(queries)), queries)
                 for branch, part in zip(asking, parts, strict=True):
                     branch.answer(part)
+
+
+def _kind(query: Query) -> tuple[str, bool, bool]:
+    """Queries of one kind can be merged."""
+    return query.fidelity, query.gradient, query.gradient and isinstance(query, EntrywiseQuery)
 
 
 def _bill(query: Query) -> tuple[str, int, bool]:
@@ -209,12 +225,11 @@ def _split(answer: Tensor | Answer, queries: Sequence[Query]) -> Sequence[Tensor
 
 
 def _merged(queries: Sequence[Query]) -> Query:
-    return Query(
-        queries[0].fidelity,
-        torch.cat([query.points for query in queries]),
-        [count for query in queries for count in query.counts.tolist()],
-        [start for query in queries for start in query.starts.tolist()],
-        queries[0].gradient,
+    return replace(
+        queries[0],
+        points=torch.cat([query.points for query in queries]),
+        count=[count for query in queries for count in query.counts.tolist()],
+        start=[start for query in queries for start in query.starts.tolist()],
     )
 
 

@@ -12,7 +12,7 @@ from ..definition.scaling import Scaling
 from ..record.events import GradientSums, Paid
 from ..record.rows import Layout
 from ..simulation.outputs import Outputs
-from ..solvers.interface import Answer, Asking, Query, T
+from ..solvers.interface import Answer, Asking, EntrywiseQuery, Query, T
 from .settings import Settings
 
 
@@ -35,7 +35,10 @@ class Steps(Generic[T]):
     def send(self, paid: Paid) -> None:
         """Answer the query with all its rows."""
         assert self.query is not None
-        self._resume(self.answer(self.query, paid.outputs, paid.gradients))
+        gradients = paid.gradients
+        if isinstance(self.query, EntrywiseQuery) and gradients and paid.incomplete:
+            gradients = GradientSums(*map(torch.add, gradients, paid.incomplete))
+        self._resume(self.answer(self.query, paid.outputs, gradients))
 
     def close(self) -> None:
         self._steps.close()

@@ -1,5 +1,6 @@
 """What happens in a run, and how each event reads as a line of a checkpoint."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import takewhile
@@ -43,30 +44,37 @@ class Paid:
 
     Attributes:
         outputs: With the user's sign, and without each row's gradient.
-        gradients: What is kept of those, if they were asked for.
+        gradients: What is kept of those that are finite throughout, if they were asked for.
+        incomplete: Likewise of the other rows that worked, with NaN for a sum that is not finite;
+            None if there are no such rows.
     """
 
     rows: Rows
     outputs: Outputs
     gradients: GradientSums | None = None
+    incomplete: GradientSums | None = None
 
     @classmethod
     def of(cls, rows: Rows, outputs: Outputs) -> Self:
-        """Sum any gradients point by point, on their device, and leave out those not finite."""
+        """Sum any gradients point by point, on their device, and keep incomplete ones apart."""
         if (gradients := outputs.gradients) is None:
             return cls(rows, outputs)
         groups = torch.from_numpy(np.unique(rows.owners, return_inverse=True)[1])
         device, points = gradients.device, int(groups[-1]) + 1
-        usable = gradients.flatten(1).sum(dim=1).isfinite() & ~outputs.failed.to(device)
-        # Unusable rows go to one more group, since leaving them out would copy all the others.
-        groups = groups.to(device).where(usable, points)
+        complete = gradients.flatten(1).sum(dim=1).isfinite().cpu()
+        # Other rows go to further groups, since leaving them out would copy all the complete ones.
+        groups = groups.where(complete, points + 1 + groups).masked_fill(outputs.failed, points)
+        any_incomplete = int(groups.max()) > points
+        counts = groups.bincount(minlength=2 * points + 1 if any_incomplete else points + 1)
         gradients = gradients if device.type == "mps" else gradients.double()
-        sums = gradients.new_zeros(points + 1, *gradients.shape[1:]).index_add_(
-            0, groups, gradients
-        )
-        counts = groups.cpu().bincount(minlength=points + 1)
+        sums = gradients.new_zeros(len(counts), *gradients.shape[1:])
+        sums.index_add_(0, groups.to(device), gradients)
         kept = GradientSums(sums[:points].cpu().double(), counts[:points])
-        return cls(rows, replace(outputs, gradients=None), kept)
+        incomplete = None
+        if any_incomplete:
+            rest = sums[points + 1 :].cpu().double()
+            incomplete = GradientSums(rest.where(rest.isfinite(), math.nan), counts[points + 1 :])
+        return cls(rows, replace(outputs, gradients=None), kept, incomplete)
 
     def part(self, ids: Ids) -> Self:
         """The payment for some of its `ids`. One with gradients is always for a single query."""
@@ -133,10 +141,11 @@ def to_entry(event: Event) -> Entry:
     match event:
         case Asked(rows):
             return {"asked": rows.describe(), "ids": rows.ids.tolist()}
-        case Paid(rows, outputs, gradients):
+        case Paid(rows, outputs, gradients, incomplete):
             entry = {"rows": rows.describe(), "ids": rows.ids.tolist(), "values": outputs.compact}
-            if gradients is not None:
-                entry["gradients"] = {"sums": packed(gradients.sums), "counts": gradients.counts}
+            for key, kept in (("gradients", gradients), ("incomplete", incomplete)):
+                if kept is not None:
+                    entry[key] = {"sums": packed(kept.sums), "counts": kept.counts}
             return entry | {"precision": outputs.precision}
         case Recommended(records):
             return {"records": [record | {"x": _packed_point(record.x)} for record in records]}
@@ -164,10 +173,9 @@ def _from_entry(entry: Entry) -> Event:
             return Asked(Rows.from_description(entry["asked"], ids))
         rows = Rows.from_description(entry["rows"], ids)
         values = storage.tensor(entry["values"]).view(len(rows), 1 + (rows.fidelity == "both"), -1)
-        gradients = None
-        if stored := entry.get("gradients"):
-            gradients = GradientSums(unpacked(stored["sums"]), torch.tensor(stored["counts"]))
-        return Paid(rows, Outputs(values, entry["precision"]), gradients)
+        gradients = _stored_sums(entry.get("gradients"))
+        incomplete = _stored_sums(entry.get("incomplete"))
+        return Paid(rows, Outputs(values, entry["precision"]), gradients, incomplete)
     if "records" in entry:
         records = (record | {"x": unpacked(record["x"]).flatten()} for record in entry["records"])
         return Recommended(list(map(record_from_stored, records)))
@@ -179,6 +187,12 @@ def _from_entry(entry: Entry) -> Event:
         stop = Stop(Status(entry["ended"][0]), entry["ended"][1]) if entry["ended"] else None
         return Ended(stop, entry["replications"], entry["first_input"])
     return Raised(entry["budget"]) if "budget" in entry else Restarted()
+
+
+def _stored_sums(stored: Entry | None) -> GradientSums | None:
+    if stored is None:
+        return None
+    return GradientSums(unpacked(stored["sums"]), torch.tensor(stored["counts"]))
 
 
 def _packed_point(x: Tensor) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..files import storage
 from ..files.locks import lock
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 OPENING = b'{"format": "torchbf-checkpoint", "version": '
 CRC_KEY = b', "crc": '
 

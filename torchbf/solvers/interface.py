@@ -54,6 +54,15 @@ class Query:
         return np.broadcast_to(np.asarray(self.start, dtype=np.int64), len(self.points))
 
 
+class EntrywiseQuery(Query):
+    """A query for gradients that keeps the sound entries of one that is not finite throughout.
+
+    Each mean in its `Answer` is over all the replications whose values worked, and `counts` is
+    their number. An entry is NaN if it was not finite in one of them, as are the entries that
+    equalities tie to it. All are NaN if none worked. Like any query, it needs `gradient=True`.
+    """
+
+
 class Answer(NamedTuple):
     """What a query for gradients at p points receives.
 
