@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 import torchbf
 from torchbf import CVaR, Problem, minimize
 from torchbf.cli import main
-from torchbf.definition.equalities import Equalities, Projection
+from torchbf.definition.equalities import Equalities
+from torchbf.definition.projection import Projection
 from torchbf.definition.risk import scores
 
 FACTOR = NormalDist().pdf(NormalDist().inv_cdf(0.95)) / 0.05
@@ -89,7 +90,7 @@ def test_every_point_of_the_box_is_projected_and_its_gradient_follows(seed, rows
     lower, upper = tensor([0, 0, -np.inf, 0, 1, 0, -5]), tensor([1, np.inf, 2, 1, 1, 3, 5])
     inside, matrix = tensor([0.3, 1, 0, 0.5, 1, 2, 0]), tensor(random.integers(-2, 3, (rows, 7)))
     project = Projection(
-        Equalities(matrix, matrix @ inside), lower, upper, (upper > lower) * tensor(0.5)
+        Equalities(matrix, matrix @ inside), lower, upper, (upper > lower) * tensor(0.5), inside
     )
     points = (inside + tensor(random.normal(size=(20, 7)) * 3)).clamp(lower, upper)
     x = project(points)

@@ -1,10 +1,4 @@
-"""Linear equalities, which hold because every point of the box is mapped onto them.
-
-The map is a projection in an entropy's metric: it scales each variable's distance from its bounds.
-For shares that sum to one, that is the division by their sum. It is smooth, it moves no point that
-already meets the equalities, and it keeps a variable that is on a bound there. A solver thus works
-in the plain box.
-"""
+"""Linear equalities as the user states them, and in the form that a projection needs."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,9 +11,8 @@ from .. import checks
 
 # A start may miss an equality by this share of the size of its terms, as float32 numbers do.
 TOLERANCE = 1e-6
-# Points are moved this share of a scale into the box, so that even a corner has a projection.
-INSIDE = 1e-13
-NEWTON_STEPS = 200
+# A row that is this near to a combination of others repeats them, but for float32's rounding.
+DEPENDENT = TOLERANCE / 4
 
 
 class Equalities(NamedTuple):
@@ -70,103 +63,47 @@ def check_solvable(equalities: Equalities, lower: Tensor, upper: Tensor) -> None
             )
 
 
-class Projection:
-    """Onto `equalities` within the bounds, for variables of these `scales` `[d]`; 0 if fixed."""
-
-    def __init__(
-        self, equalities: Equalities, lower: Tensor, upper: Tensor, scales: Tensor
-    ) -> None:
-        self._lower, self._upper, self._scales = lower, upper, scales
-        norms = (equalities.matrix * scales).norm(dim=1)
-        self._matrix = (equalities.matrix / norms[:, None])[norms > 0]
-        self._target = (equalities.target / norms)[norms > 0]
-
-    def __call__(self, points: Tensor) -> Tensor:
-        """`[p, d]` in the box, onto the equalities."""
-        x = self._solve(points)[0]
-        for bound in (self._lower, self._upper):
-            x = bound.where((x - bound).abs() < 100 * INSIDE * self._scales, x)
-        return x
-
-    def pull_back(self, points: Tensor, gradients: Tensor) -> Tensor:
-        """The `gradients` `[p, j, d]` at the projections of `points` `[p, d]`, as those at them.
-
-        An entry that is not finite becomes NaN, as do those of the variables that are tied to it.
-        """
-        _, responses, slopes = self._solve(points)
-        unknown = ~gradients.isfinite()
-        gradients = gradients.masked_fill(unknown, 0)
-        multipliers = self._balance(responses, (gradients * responses[:, None]) @ self._matrix.T)
-        reduced: Tensor = gradients - multipliers @ self._matrix
-        return (reduced * slopes[:, None]).masked_fill(self._with_tied(unknown), math.nan)
-
-    def _with_tied(self, marked: Tensor) -> Tensor:
-        """The `marked` variables `[..., d]`, and all that a chain of equalities joins to one."""
-        touches = (self._matrix * self._scales != 0).double()
-        while not (more := marked | (marked.double() @ touches.T @ touches > 0)).equal(marked):
-            marked = more
-        return marked
-
-    def _solve(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """By damped Newton steps on the dual: x, and its derivatives in forces and in points."""
-        margin = INSIDE * self._scales
-        points = points.clamp(self._lower + margin, self._upper - margin)
-        forces, bounded = torch.zeros_like(points), self._lower.isfinite() | self._upper.isfinite()
-        for _ in range(NEWTON_STEPS):
-            x, responses, slopes = self._moved(points, forces)
-            errors = self._target - x @ self._matrix.T
-            unmet = (errors.abs() > 4e-15 * (x.abs() @ self._matrix.abs().T) + 1e-16).any(
-                dim=1, keepdim=True
-            )
-            if not unmet.any():
-                break
-            step = self._balance(responses, errors[:, None])[:, 0] @ self._matrix
-            size = (step * self._scales * bounded).abs().amax(dim=1, keepdim=True).clamp(min=1e-300)
-            forces = forces + unmet * step * size.log1p() / size
-        return x, responses, slopes
-
-    def _moved(self, points: Tensor, forces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A force multiplies the ratio of a variable's distances from its bounds by a factor."""
-        lower, upper, scales = self._lower, self._upper, self._scales
-        factor = (forces * scales).clamp(-300, 300).exp()
-        above, below = (points - lower).nan_to_num(posinf=1), (upper - points).nan_to_num(posinf=1)
-        low, high = lower.isfinite() & (scales > 0), upper.isfinite() & (scales > 0)
-        total = (above * factor + below) / (above + below)
-        kinds = [low & high, low, high, torch.ones_like(low)]
-        x = _select(
-            kinds,
-            [
-                lower + above * factor / total,
-                lower + above * factor,
-                upper - below / factor,
-                points + forces * scales**2,
-            ],
-        )
-        rates = _select(
-            kinds,
-            [
-                above * below * factor / total**2 / (above + below),
-                above * factor,
-                below / factor,
-                scales.expand_as(x),
-            ],
-        )
-        return (
-            x,
-            rates * scales,
-            _select(kinds, [factor / total**2, factor, 1 / factor, torch.ones_like(x)]),
-        )
-
-    def _balance(self, responses: Tensor, wanted: Tensor) -> Tensor:
-        """The multipliers `[p, j, m]` that change A x by `wanted`. Equalities may repeat."""
-        stiffness = self._matrix * responses[:, None] @ self._matrix.T
-        balanced: Tensor = wanted @ torch.linalg.pinv(stiffness, rtol=1e-15, hermitian=True)
-        return balanced
+def magnitude(equalities: Equalities, start: Tensor) -> float:
+    """The size of the largest variable that they hold at `start` `[d]`, and at least 1."""
+    return max(1.0, float((start.abs() * equalities.matrix.any(dim=0)).max()))
 
 
-def _select(conditions: list[Tensor], choices: list[Tensor]) -> Tensor:
-    """For each entry, the choice of the first condition that holds."""
-    result = choices[-1]
-    for condition, choice in zip(conditions[-2::-1], choices[-2::-1], strict=True):
-        result = choice.where(condition, result)
-    return result
+def binding_upper_bounds(equalities: Equalities, lower: Tensor, upper: Tensor) -> Tensor:
+    """`upper` `[d]`, but infinite where one equality and the lower bounds already imply it.
+
+    So it is with shares of at most 1, whose corners would else lie on one bound too many.
+    """
+    matrix, target = equalities
+    one_sign = (matrix >= 0).all(dim=1) | (matrix <= 0).all(dim=1)
+    terms = (matrix * lower).masked_fill(matrix == 0, 0)
+    # Beside a huge lower bound, rounding would hide any upper one.
+    room = (target - terms.sum(dim=1)).abs() + 1e-14 * terms.abs().sum(dim=1)
+    implied = room[:, None] <= matrix.abs() * (upper - lower + 1e-12 * upper.abs())
+    implied &= (matrix != 0) & (one_sign & room.isfinite())[:, None]
+    return upper.masked_fill(implied.any(dim=0), math.inf)
+
+
+def echelon_form(matrix: Tensor, target: Tensor) -> Equalities:
+    """The same equalities as independent rows, each solved for a variable of its own.
+
+    Their condition is then good, however nearly the given rows repeat. No column may be all 0.
+    """
+    from scipy.linalg import qr
+
+    norms = matrix.abs().amax(dim=1)
+    matrix = (matrix / norms[:, None])[norms > 0]
+    target = (target / norms)[norms > 0]
+    # Rows do not repeat merely because one variable of a large scale dominates them.
+    balanced = matrix
+    for _ in range(10):
+        balanced = balanced / balanced.norm(dim=0)
+        balanced = balanced / balanced.norm(dim=1, keepdim=True)
+    triangle, order = qr(balanced.T.numpy(), mode="r", pivoting=True)
+    rows = order[: (np.abs(triangle.diagonal()) > DEPENDENT).sum()].tolist()
+    columns = qr(matrix[rows].numpy(), mode="r", pivoting=True)[1][: len(rows)].tolist()
+    solved = torch.linalg.solve(
+        matrix[rows][:, columns], torch.column_stack([matrix, target])[rows]
+    )
+    # A coefficient that only rounding has left would tie variables that are not tied.
+    solved[solved.abs() < 1e-14 * solved.abs().amax(dim=0)] = 0
+    return Equalities(solved[:, :-1], solved[:, -1])

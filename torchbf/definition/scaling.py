@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from .equalities import Projection
+from .equalities import magnitude
 from .lattice import Lattice
 from .problem import Problem, known_values, round_into_box
+from .projection import Projection
 
 # A move by less than this share of a variable only polishes its digits.
 POLISH = 1e-6
+# Under equalities, a box so many times wider than the start is large stands for no bounds. Steps
+# of its size would leave a sum too few of its digits.
+WIDEST = 1e8
 
 
 class Scaling:
@@ -26,6 +30,7 @@ class Scaling:
         self._lower, self._upper = lattice.lower, lattice.upper
         # A shorter step would be rounded away.
         self._least_step = lattice.spacing(self._lower) / 2
+        self._boxed = self._has_telling_box()
         self.step = self._scale()
         self.lower = (self._lower - self._origin) / self.step
         self.upper = (self._upper - self._origin) / self.step
@@ -33,7 +38,9 @@ class Scaling:
         if problem.equalities is not None:
             scales = torch.zeros_like(problem.x0)
             scales[lattice.source] = self.step * ~self.discrete
-            self._projection = Projection(problem.equalities, problem.lower, problem.upper, scales)
+            self._projection = Projection(
+                problem.equalities, problem.lower, problem.upper, scales, problem.x0
+            )
 
     def resolution(self, scaled: Tensor) -> float:
         """The shortest scaled step from `scaled` `[k]` that rounding keeps in every variable."""
@@ -58,8 +65,7 @@ class Scaling:
         """
         if self.problem.scale is not None:
             return torch.ones_like(self.step)
-        boxed = self._lower.isfinite() & self._upper.isfinite()
-        steps = torch.where(boxed, _step_from_start(self._origin), self.step.clamp(min=1))
+        steps = torch.where(self._boxed, _step_from_start(self._origin), self.step.clamp(min=1))
         return steps.clamp(min=self._least_step) / self.step
 
     def from_user(self, x: Tensor) -> Tensor:
@@ -110,12 +116,20 @@ class Scaling:
             return scaled.new_empty(len(scaled), 0)
         return known_values(self.problem, self.to_user(scaled))
 
+    def _has_telling_box(self) -> Tensor:
+        """Which variables `[k]` have bounds that say something of their scale."""
+        boxed = self._lower.isfinite() & self._upper.isfinite()
+        if (equalities := self.problem.equalities) is None:
+            return boxed
+        wide = self._upper - self._lower > WIDEST * magnitude(equalities, self.problem.x0)
+        return boxed & ~(wide & equalities.matrix.any(dim=0)[self.source])
+
     def _scale(self) -> Tensor:
         if self.problem.scale is not None:
             step = self.problem.scale[self._lattice.source]
         else:
             step = self._upper / 5 - self._lower / 5
-            step = torch.where(step.isfinite(), step, _step_from_start(self._origin))
+            step = torch.where(self._boxed, step, _step_from_start(self._origin))
         return step.masked_fill(self._lattice.one_hot, 0.0).clamp(min=self._least_step)
 
 
