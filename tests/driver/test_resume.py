@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchbf
+from torchbf.solvers.interface import Spare, offer_spares
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -157,6 +158,67 @@ def test_a_solver_that_raises_in_the_replay_is_restarted(path):
     torchbf.minimize(bowl(), 50, method=sound, checkpoint=path)
     result = torchbf.minimize(bowl(), 100, method=fragile, checkpoint=path)
     assert (result.status, result.cost) == ("budget", 95)
+
+
+def test_a_loop_that_raises_in_the_replay_is_restarted(path):
+    fragile = []
+
+    def loop(objective):
+        while True:
+            objective(objective.x0[None].expand(10, -1))
+            if fragile:
+                torch.zeros(fragile.pop()).item()
+
+    torchbf.minimize(bowl(), 50, method=torchbf.as_solver(loop), checkpoint=path)
+    fragile.append(2)
+    result = torchbf.minimize(bowl(), 100, method=torchbf.as_solver(loop), checkpoint=path)
+    assert "stored values" in result.message
+
+
+@pytest.mark.parametrize(
+    "broken", ["torchbf.solvers.astro.step.minima_in_ball", "torchbf.driver.steps.Outputs"]
+)
+def test_a_fault_of_torchbf_in_the_replay_is_raised_and_costs_nothing(path, monkeypatch, broken):
+    whole = run(None, 0)[0]
+    run(path, 0, until=100)
+    content = path.read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(broken, None)
+        with pytest.raises(TypeError, match="while a checkpoint was replayed"):
+            run(path, 0, until=0)
+    assert path.read_bytes() == content
+    assert path_of(run(path, 0)[0]) == path_of(whole)
+
+
+@pytest.mark.parametrize("starts", [1, 2])
+def test_a_solver_whose_first_step_has_outgrown_the_first_budget_is_restarted(path, starts):
+    def steps(task, size):
+        for start in count(step=size):
+            yield torchbf.Query("high", task.x0[None], size, start)
+
+    for size, budget in [(1, 50), (60, 200)]:
+        method = Script(lambda task, size=size: steps(task, size))
+        result = torchbf.minimize(bowl(), budget, method=method, starts=starts, checkpoint=path)
+    assert "stored values" in result.message
+    assert result.cost > 160
+
+
+def test_a_solver_that_no_longer_offers_spare_rows_is_restarted(path):
+    def steps(task, offers):
+        if offers:
+            spare = Spare(torchbf.Query("high", task.x0[None], 1, 10**6), lambda values: None)
+            offer_spares(task, lambda: [spare])
+        for start in count():
+            yield torchbf.Query("high", task.x0[None], 1, start)
+
+    first, second = (Script(lambda task, o=o: steps(task, o)) for o in (True, False))
+    optimizer = torchbf.Optimizer(bowl(), 50, method=first, checkpoint=path)
+    optimizer.ask(2)
+    optimizer.ask(2)
+    optimizer.stop()
+    assert '"spared"' in path.read_text()
+    result = torchbf.minimize(bowl(), 50, method=second, checkpoint=path)
+    assert (result.status, "stored values" in result.message) == ("budget", True)
 
 
 @pytest.mark.parametrize("until", [40, None], ids=["search", "validation"])

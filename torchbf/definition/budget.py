@@ -11,6 +11,10 @@ Kind = tuple[int, bool]
 PLAIN_HIGH: Kind = (0, False)
 
 
+class BudgetTooSmallError(ValueError):
+    """The budget cannot pay for a solver's first query."""
+
+
 class Budget:
     """What a run may spend and has spent. A replication of `both` counts as one of `high`.
 

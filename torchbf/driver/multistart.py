@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import checks
 from ..definition import sizes
-from ..definition.budget import Budget
+from ..definition.budget import Budget, BudgetTooSmallError
 from ..definition.problem import Problem, Vector, check_inside
 from ..estimation.differences import paired_differences
 from ..estimation.feasibility import excess
@@ -180,7 +180,7 @@ class _Branch:
 
 def _check_funds(branch: _Branch, funds: float, starts: int) -> None:
     if branch.query and branch.needs > funds:
-        raise ValueError(
+        raise BudgetTooSmallError(
             f"budget is too small for {starts} starts: each would have {funds:.3g}, and "
             f"its first estimate costs {branch.needs:g}; raise the budget, or give fewer starts"
         )

@@ -1,8 +1,10 @@
 """Taking up a stored run: exactly where the solver repeats itself, and else from its values."""
 
+import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from traceback import walk_tb
 
+from ..definition.budget import BudgetTooSmallError
 from ..record.events import (
     Asked,
     Ended,
@@ -21,6 +23,8 @@ from .search import OUT_OF_BUDGET
 from .settings import Settings
 
 ENDED_EARLY = Stop(Status.CONVERGED, "the stored search ended before its budget did")
+# An exception from one of these is the fault of the code that called it.
+LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch"}
 
 
 def replay(settings: Settings, first_budget: float, events: Sequence[Event]) -> Run:
@@ -47,18 +51,38 @@ def replay(settings: Settings, first_budget: float, events: Sequence[Event]) -> 
 
     for first in [restart] if ending is None else [restart, ending]:
         run = Run(settings, first_budget)
-        # Where the solver that wrote these events went on, one that raises has not repeated it.
-        with suppress(Exception):
+        try:
             if first:
                 run.restore(events[:first])
             else:
                 run.search()
             if all(_repeats(run, event) for event in events[first:]):
                 return run
+        except Exception as error:
+            if not _shows_another_solver(error):
+                run.close()
+                error.add_note(
+                    "It was raised while a checkpoint was replayed, and that file is unchanged. "
+                    "To use its values in a new run, give its path as data."
+                )
+                raise
         run.close()
     run = Run(settings, first_budget)
     run.restore(events)
     return run
+
+
+def _shows_another_solver(error: Exception) -> bool:
+    """Whether `error` means only that the solver is not the one that wrote the events.
+
+    That one went on, so a solver that costs more or raises has not repeated it. But an exception
+    from torchbf's own code is a fault, which a restart would hide.
+    """
+    if isinstance(error, BudgetTooSmallError):
+        return True
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    packages: list[str] = [module.partition(".")[0] for module in modules]
+    return [package for package in packages if package not in LIBRARIES][-1] != "torchbf"
 
 
 def _repeats(run: Run, event: Event) -> bool:
@@ -74,6 +98,8 @@ def _repeats(run: Run, event: Event) -> bool:
         case GivenUp():
             run.enter(event)
         case Spared():
+            if not run.offers_spares:
+                return False
             run.spare()
         case Raised(budget):
             run.ledger.allow(budget)

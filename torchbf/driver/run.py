@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..definition.budget import BudgetTooSmallError
 from ..definition.scaling import Scaling
 from ..record.events import Asked, Ended, Event, GivenUp, Paid, Raised, Recommended, Restarted
 from ..record.rows import Layout
@@ -108,6 +109,11 @@ class Run:
         self._search = search
         self.stop = self.ended = self.validation = self._validating = None
         self._await_query(search)
+
+    @property
+    def offers_spares(self) -> bool:
+        """Whether there is a search, and it is one that can be asked for spare rows."""
+        return self._search is not None and has_spares(self._task)
 
     @property
     def must_wait(self) -> bool:
@@ -267,7 +273,7 @@ class Run:
             return search.outcome
         needed = budget.needed_for(query.fidelity, int(query.counts.sum()), query.gradient)
         if needed > budget.limit and budget.spent == 0:
-            raise ValueError(
+            raise BudgetTooSmallError(
                 f"budget is too small: the first estimate of {name}, with any "
                 f"validation, costs {needed:g}; raise the budget from {budget.limit:g}"
             )
