@@ -11,6 +11,8 @@ from .plus.method import MAX_VARIABLES, AstroBFDFPlus
 WITH_GRADIENTS, WITH_COMMON_INPUTS, WITH_NEITHER = 8, 20, 30
 # That takes so many high replications, and without gradients so many for each variable.
 FEWEST_ROWS, ROWS_EACH = 100, 10
+# With so many for each variable, differences on common inputs serve as well as gradients.
+AMPLE_ROWS_EACH = 150
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Auto(Solver):
         elif task.levels[0].gradient_cost and not task.crn:
             fewest = 1  # Without common inputs, values say little of a gradient.
         elif has_gradients:
+            fewest = WITH_GRADIENTS
+        elif task.crn and rows >= AMPLE_ROWS_EACH * task.dim:
             fewest = WITH_GRADIENTS
         else:
             fewest = WITH_COMMON_INPUTS if task.crn else WITH_NEITHER

@@ -1,78 +1,107 @@
-"""Whether gradients agree with the values that they come with."""
+"""What is wrong with a simulator's own gradients, by the values that come with them."""
 
 import math
-from enum import Enum, auto
+from dataclasses import replace
+from enum import Enum
 
 import torch
 from torch import Tensor
 
-from ..interface import Answer, Asking, Query, Task
-from .probes import Reading
+from ..interface import Asking
+from .meter import Meter, Reading
+from .probes import Gauge, by_autograd
 
 # Gradients are looked into once they leave this share of the changes in value unexplained.
 SUSPICIOUS = 0.2
 # A segment is then cut into `PARTS`, and so is its worst part, `ZOOMS` times in all. The errors
 # of curvature or of a kink fall with each cut, and those of a jump or a wrong gradient do not.
-PARTS, ZOOMS = 8, 3
+PARTS = 8
+ZOOMS = 3
+# A move too short to wake a unit that is rightly idle, as a ReLU below 0 is.
+NUDGE = 1e-3
 
 
-class Finding(Enum):
-    SOUND = auto()
-    BLIND = auto()
-    UNREPEATABLE = auto()
+class Fault(Enum):
+    """Each with what the result says of it."""
+
+    WRONG = "the gradients of high disagreed with its values"
+    JUMPS = "the gradients of high disagreed with jumps in its values"
+    EXPLODED = "the gradients of high exploded"
+    FLAT = "the gradients of high were 0"
+    ROUNDED = "the values of high are coarsely rounded"
+    UNREPEATABLE = "high has noise of its own, which common inputs do not cancel"
 
 
-class Audit:
-    """Holds the trapezoid rule on one level's gradients against its changes in value."""
+def audited(
+    meter: Meter, gauge: Gauge, ends: Tensor, inputs: range, reading: Reading
+) -> Asking[Gauge]:
+    """`gauge` after a `reading` of single `inputs` at the two `ends` `[2, k]` of a segment."""
+    gauge = yield from _with_missing(meter, gauge, ends[1], inputs, reading)
+    values, gradients = reading
+    errors = _errors(meter, values, gradients.nan_to_num() @ (ends[1] - ends[0]))[0]
+    fault = None
+    if gauge.missing.all() or not gradients.nan_to_num(1.0).any():
+        fault = Fault.WRONG if gauge.missing.all() else Fault.FLAT
+    elif gauge.missing.any() or not gauge.smooth:
+        return gauge
+    elif errors.sum() > SUSPICIOUS * values.diff(dim=0).abs().nansum():
+        worst = int(errors.argmax())
+        fault = yield from _zoom(meter, ends, inputs[worst : worst + 1], values[:, worst])
+    if fault is None:
+        return gauge
+    if fault in (Fault.ROUNDED, Fault.UNREPEATABLE):
+        return replace(gauge, smooth=False).noting(fault.value)
+    gauge = gauge.noting(f"{fault.value}, so the search went on by differences")
+    if fault is Fault.WRONG:
+        return replace(gauge, trusted=gauge.trusted - {0}, missing=torch.zeros_like(gauge.missing))
+    return replace(gauge, trusted=frozenset(), smooth=False)
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._missed, self._changed, self._cleared_at = task, 0.0, 0.0, 0.0
 
-    def examine(
-        self, level: int, points: Tensor, inputs: range, reading: Reading
-    ) -> Asking[Finding]:
-        """Take in a `reading` at two `points`, and pay for a closer look if there is cause."""
-        step = points[1] - points[0]
-        values, slopes = (
-            reading.values.view(2, reading.gradients.shape[1], -1),
-            reading.gradients @ step,
+def _with_missing(
+    meter: Meter, gauge: Gauge, x: Tensor, inputs: range, reading: Reading
+) -> Asking[Gauge]:
+    """With the variables whose derivatives at `x` are not finite, or are 0 although they matter."""
+    values = reading.values[1]
+    missing = 2 * reading.gradients[1, values.isfinite()].isnan().sum(dim=0) > len(inputs)
+    if missing.any():
+        gauge = gauge.noting(
+            "differences stood in for entries of the gradient that were not finite"
         )
-        means = values.mean(dim=2)
-        errors = self._errors(means, slopes)[0]
-        # As slopes, so that long early steps do not outweigh all later ones.
-        self._missed += float(errors.sum() / step.norm())
-        self._changed += float(means.diff(dim=0).abs().nansum() / step.norm())
-        if self._missed <= SUSPICIOUS * self._changed or self._task.spent < 2 * self._cleared_at:
-            return Finding.SOUND
-        group = int(errors.argmax())
-        worst = group * values.shape[2] + int(
-            self._errors(values[:, group], slopes[:, group, None]).argmax()
-        )
-        finding = yield from self._zoom(level, points, inputs[worst], reading.values[:, worst])
-        self._missed, self._changed, self._cleared_at = 0.0, 0.0, self._task.spent
-        return finding
+    zero = (reading.gradients.nan_to_num() == 0).flatten(0, 1).all(dim=0) & ~missing
+    if zero.any() and gauge.smooth:
+        nudged = yield from meter.values(meter.beside(x, NUDGE * zero * meter.signs(1)), inputs)
+        if _errors(meter, torch.cat([values[None], nudged]), x.new_zeros(2, 1)).any():
+            missing |= zero
+            gauge = gauge.noting("differences stood in for entries of the gradient wrongly left 0")
+    return replace(gauge, missing=missing)
 
-    def _zoom(self, level: int, ends: Tensor, start: int, known: Tensor) -> Asking[Finding]:
-        """Follow one input between two points, at which it gave the values `known` before."""
-        shares = torch.linspace(0, 1, PARTS + 1, dtype=ends.dtype)[:, None]
-        for _ in range(ZOOMS):
-            line = torch.lerp(ends[0], ends[1], shares)
-            answer: Answer = yield Query(
-                self._task.levels[level].name, line, 1, start, gradient=True
-            )
-            values, slopes = answer.values, answer.gradients @ (ends[1] - ends[0])
-            whole = self._errors(values[::PARTS], slopes[::PARTS])[0]
-            errors = self._errors(values, slopes / PARTS)
-            if (values[::PARTS] - known).abs().sum() > whole / 10 > 0:
-                return Finding.UNREPEATABLE
-            if not errors.sum() > whole / 2 > 0:
-                return Finding.SOUND
-            part = slice(worst := int(errors.argmax()), worst + 2)
-            ends, known = line[part], values[part]
-        return Finding.BLIND
 
-    def _errors(self, values: Tensor, slopes: Tensor) -> Tensor:
-        """Those of the rule beyond rounding, between each two of `values` `[p, ...]`."""
-        rounding = 16 * max(self._task.precision, math.ulp(1.0)) * values[1:].abs()
-        errors = (values.diff(dim=0) - (slopes[1:] + slopes[:-1]) / 2).abs()
-        return (errors - rounding).clamp(min=0).nan_to_num()
+def _zoom(meter: Meter, ends: Tensor, inputs: range, known: Tensor) -> Asking[Fault | None]:
+    """Follow one input between two points, at which it gave the values `known` before."""
+    shares = torch.linspace(0, 1, PARTS + 1, dtype=ends.dtype)[:, None]
+    for _ in range(ZOOMS):
+        line = torch.lerp(ends[0], ends[1], shares)
+        reading = yield from meter.read(0, [by_autograd(x, inputs) for x in line])
+        values = reading.values[:, 0]
+        slopes = reading.gradients[:, 0] @ (ends[1] - ends[0])
+        whole = _errors(meter, values[::PARTS], slopes[::PARTS])[0]
+        errors = _errors(meter, values, slopes / PARTS)
+        if (values[::PARTS] - known).abs().sum() > whole / 10 > 0:
+            return Fault.UNREPEATABLE
+        if errors.median() > 2 * values.diff().abs().max() > 0:
+            return Fault.EXPLODED
+        if ((values.diff() == 0) & (errors > 0)).any():
+            return Fault.ROUNDED
+        if not errors.sum() > whole / 2 > 0:
+            return None
+        worst = int(errors.argmax())
+        ends = line[worst : worst + 2]
+        known = values[worst : worst + 2]
+    return Fault.JUMPS if errors.max() > errors.sum() / 4 else Fault.WRONG
+
+
+def _errors(meter: Meter, values: Tensor, slopes: Tensor) -> Tensor:
+    """Those of the trapezoid rule beyond rounding, between each two of `values` `[p, ...]`."""
+    rounding = 16 * max(meter.task.precision, math.ulp(1.0)) * values[1:].abs()
+    errors = (values.diff(dim=0) - (slopes[1:] + slopes[:-1]) / 2).abs()
+    return (errors - rounding).clamp(min=0).nan_to_num()

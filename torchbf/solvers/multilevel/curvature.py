@@ -1,7 +1,6 @@
 """The inverse Hessian of limited-memory BFGS (Nocedal, 1980), for the variables that can move."""
 
-from collections import deque
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,30 +38,30 @@ class Inverse:
             result.addr_(factor - result @ y / product, s)
         return result.view_as(gradients)
 
-    @property
-    def metric(self) -> Callable[[Tensor], Tensor]:
+    def metric(self, gradients: Tensor) -> Tensor:
         """The same map without its size: how much an error in a gradient costs, by direction."""
-        return lambda gradients: self(gradients) / (self.size or 1.0)
+        return self(gradients) / (self.size or 1.0)
+
+    def square(self, gradient: Tensor) -> float:
+        """The squared length of `gradient` `[k]` in that metric."""
+        return max(float(gradient @ self.metric(gradient)), 0.0)
 
 
-class Curvature:
-    """The latest steps, each with the change in gradient along it."""
+class Curvature(NamedTuple):
+    """The latest steps, each with the change in gradient along it, and the gradient's squares."""
 
-    def __init__(self) -> None:
-        self._secants: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)
-        self._squares = torch.zeros((), dtype=torch.float64)
+    secants: tuple[tuple[Tensor, Tensor], ...] = ()
+    squares: Tensor = torch.zeros((), dtype=torch.float64, device="cpu")
 
-    def observe(self, step: Tensor, before: Tensor, after: Tensor) -> None:
-        self._squares = self._squares.lerp(before.square(), SQUARES_GAIN)
-        if step @ (after - before) > 0:
-            self._secants.append((step, after - before))
+    def with_secant(self, step: Tensor, change: Tensor, gradient: Tensor) -> "Curvature":
+        secants = (*self.secants, (step, change)) if step @ change > 0 < 1e-30 * change @ change else self.secants
+        return Curvature(secants[-MEMORY:], self.squares.lerp(gradient.square(), SQUARES_GAIN))
 
     def inverse(self, free: Tensor) -> Inverse:
-        secants = list(self._secants)
+        secants = list(self.secants)
         if not free.all():
             secants = [(s * free, y * free) for s, y in secants if (s * free) @ y > 0.01 * (s @ y)]
-        if len(self._secants) < MEMORY or not self._squares.any():
+        if len(self.secants) < MEMORY or not self.squares.any():
             return Inverse(secants, free.double(), 1.0)
-        return Inverse(
-            secants, free * (self._squares / self._squares.mean() + 0.01).rsqrt(), BOLDNESS
-        )
+        diagonal = (self.squares / self.squares.mean() + 0.01).rsqrt()
+        return Inverse(secants, free * diagonal, BOLDNESS)

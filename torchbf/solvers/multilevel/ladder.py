@@ -8,11 +8,11 @@ that a poor one does no harm.
 import math
 from collections.abc import Callable, Sequence
 from itertools import combinations
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from .probes import Reading
 from .transfer import Transfer
 
 # The weight of each new sample in a term's moments.
@@ -45,6 +45,10 @@ class Term:
         self.variance = max(float(factors @ moments @ factors), 0.0)
         self.uncorrected = weight**2 * float(moments[0, 0])
 
+    @classmethod
+    def alone(cls, level: int, variance: float = 1.0) -> Self:
+        return cls((level,), torch.tensor([[variance]], dtype=torch.float64), 1.0)
+
     @property
     def correlation(self) -> float:
         return float(self.moments[0, 1] / self.moments.diagonal().sqrt().prod())
@@ -70,22 +74,13 @@ class Term:
         return float((self.moments[0, 1] / self.moments[1, 1]).clamp(-MOST_MULTIPLE, MOST_MULTIPLE))
 
 
-def part(terms: Sequence[Term], readings: list[Reading], step: Tensor) -> tuple[Reading, Tensor]:
-    """The last term's part in the sum, from its levels' `readings` at the ends of a `step` `[k]`.
-
-    The gradients that it would have without its cheaper level come second.
-    """
+def part(terms: Sequence[Term], gradients: list[Tensor]) -> Tensor:
+    """The last term's part in the sum `[2, groups, k]`, without its cheaper level and with it."""
     *above, term = terms
-    upper, lower = readings[0], readings[-1]
-    both = torch.stack([upper.gradients - term.transfer(lower.gradients), upper.gradients])
+    both = torch.stack([gradients[0], gradients[0] - term.transfer(gradients[-1])])
     for each in reversed(above):
         both = each.transfer(both)
-    values, gradients = (
-        _weight(above) * (a - term.transfer.multiple * b) for a, b in zip(upper, lower, strict=True)
-    )
-    # Values go by the multiples alone, so their change must gain the slope that the maps add.
-    values[0] -= (both[0] - gradients).nanmean(dim=(0, 1)).nan_to_num() @ step
-    return Reading(values, both[0]), both[1]
+    return both
 
 
 def demands(terms: Sequence[Term], effort: Effort) -> list[float]:
@@ -132,8 +127,7 @@ def pruned(terms: list[Term], effort: Effort) -> list[Term]:
     *above, pair, bottom = terms
     if not (pair.transfer.known or pair.variance > pair.uncorrected):
         return terms
-    alone = Term(pair.levels[:1], pair.moments[:1, :1], 1.0)
-    alone.variance = pair.uncorrected
+    alone = Term.alone(pair.levels[0], pair.uncorrected)
     # Both variances come from the same samples, so their ratio is far steadier than either.
     left = min(pair.variance / (pair.uncorrected or 1.0), 1.0)
     demand = math.sqrt(left * effort(pair.levels)) + math.sqrt((1 - left) * effort(bottom.levels))

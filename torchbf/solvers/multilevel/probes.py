@@ -1,47 +1,86 @@
-"""Three ways to measure a gradient on common inputs: by autograd, along axes and along signs."""
+"""Ways to measure a gradient at one point, and the gauge that says which of them to use."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..extremes import compressed
-from ..interface import Answer, Asking, Query, Task
+from ..interface import Answer, Task
+from .meter import Design, Meter, Probe, Reading
 
 # Inputs are averaged in so many groups, whose spread gives the variance.
 GROUPS = 8
-
-Metric = Callable[[Tensor], Tensor]
-
-
-class Reading(NamedTuple):
-    """What one level gave at p points, with NaN for a failure.
-
-    Attributes:
-        values: On inputs that the points share, `[p, n]`.
-        gradients: The mean of each group of inputs, `[p, groups, k]`.
-    """
-
-    values: Tensor
-    gradients: Tensor
+# Forward differences share an input's first row among so many directions. With more, the variance
+# for a given cost hardly falls, and fewer inputs are seen.
+DIRECTIONS = 4
+# The reach of central differences, which smooth an output that is rough.
+WIDE = 0.2
+# Bounds the numbers in the points of one probe.
+MOST_NUMBERS = 2**23
 
 
-class Probe(NamedTuple):
-    """Rows that any level can run, and how to `read` its answer.
+@dataclass(frozen=True)
+class Gauge:
+    """What has been found of how gradients can be measured.
 
     Attributes:
-        whole: Whether each of the `inputs` gives a whole gradient.
+        trusted: The levels whose own gradients are used.
+        missing: The variables in which those are broken, and are replaced by differences, `[k]`.
+        smooth: Whether a short step on the same input tells the slope.
+        width: Of forward differences.
+        roughness: Third differences beside lower ones, on average.
+        notices: What the result should say of all this.
     """
 
-    points: Tensor
-    counts: list[int]
-    starts: list[int]
-    gradient: bool
-    inputs: range
-    whole: bool
-    read: Callable[[Any], Reading]
+    trusted: frozenset[int]
+    missing: Tensor
+    smooth: bool
+    width: float = math.nan
+    roughness: float = math.nan
+    notices: tuple[str, ...] = ()
+
+    def noting(self, notice: str) -> Self:
+        return replace(self, notices=tuple(dict.fromkeys([*self.notices, notice])))
+
+    def price(self, task: Task, levels: tuple[int, ...]) -> float:
+        """Of a whole gradient of each of `levels`, on one input."""
+        plain = sum(task.levels[i].cost for i in levels)
+        if not self.trusted.issuperset(levels):
+            return (task.dim + 1) * plain
+        missing = int(self.missing.sum())
+        own = sum(task.levels[i].gradient_cost or 0.0 for i in levels)
+        return own + (missing and missing + 1) * plain
+
+    def whole(self, meter: Meter, levels: tuple[int, ...], x: Tensor, inputs: range) -> Probe:
+        """A whole gradient on each of `inputs`."""
+        if not self.trusted.issuperset(levels):
+            return along_axes(meter, x, inputs, self.width, torch.ones_like(self.missing))
+        own = by_autograd(x, inputs)
+        if not self.missing.any():
+            return own
+        others = along_axes(meter, x, inputs, self.width if self.smooth else WIDE, self.missing)
+
+        def read(answer: Answer, rows: Tensor) -> Reading:
+            values, gradients = own.read(answer)
+            return Reading(values, others.read(rows).gradients.where(self.missing, gradients))
+
+        return Probe(own.designs + others.designs, read)
+
+    def probe(self, meter: Meter, levels: tuple[int, ...], x: Tensor, funds: float) -> Probe:
+        """The best for about these `funds` at all of `levels`, on fresh inputs."""
+        task = meter.task
+        count = funds / self.price(task, levels) + 1e-9
+        rows = min(count * (task.dim + 1), max(2 * task.batch, MOST_NUMBERS / task.dim))
+        if self.trusted.issuperset(levels):
+            return self.whole(meter, levels, x, meter.fresh(grouped(count)))
+        if not self.smooth:
+            return across(meter, x, meter.fresh(grouped(rows / 2)))
+        if count >= 1 and task.dim**2 <= MOST_NUMBERS:
+            return self.whole(meter, levels, x, meter.fresh(grouped(count) if count >= 2 else 1))
+        inputs = meter.fresh(grouped(rows / (DIRECTIONS + 1)))
+        return along_signs(meter, x, inputs, self.width, meter.signs(DIRECTIONS * len(inputs)))
 
 
 def grouped(count: float) -> int:
@@ -49,132 +88,69 @@ def grouped(count: float) -> int:
     return max(2, int(count) if count < GROUPS else int(count) // GROUPS * GROUPS)
 
 
-def random_signs(task: Task, count: int) -> Tensor:
-    """`[count, k]` of ±1."""
-    return (
-        2 * torch.randint(2, (count, task.dim), generator=task.generator, dtype=torch.float64) - 1
-    )
-
-
-def by_autograd(points: Tensor, inputs: range) -> Probe:
-    groups = min(GROUPS, len(inputs))
+def by_autograd(x: Tensor, inputs: range, groups: int = GROUPS) -> Probe:
+    groups = min(groups, len(inputs))
     size = len(inputs) // groups
-
-    def read(answer: Answer) -> Reading:
-        return Reading(
-            answer.values.view(len(points), -1), answer.gradients.view(len(points), groups, -1)
-        )
-
-    starts = list(inputs[::size]) * len(points)
-    return Probe(
-        points.repeat_interleave(groups, dim=0),
-        [size] * len(starts),
-        starts,
-        True,
-        inputs,
-        True,
-        read,
-    )
+    design = Design(x.expand(groups, -1), [size] * groups, list(inputs[::size]), True)
+    return Probe((design,), lambda answer: Reading(answer.values, answer.gradients))
 
 
-def along_axes(task: Task, points: Tensor, inputs: range, width: float) -> Probe:
-    """Forward differences in every variable, on each input: k + 1 rows for a whole gradient."""
-    room_ahead, room_behind = task.upper - points, points - task.lower
-    widths = torch.where(
-        room_ahead >= room_behind.clamp(max=width),
-        room_ahead.clamp(max=width),
-        -room_behind.clamp(max=width),
-    )
-    rows = torch.cat([points[:, None], points[:, None] + widths.diag_embed()], dim=1).flatten(0, 1)
+def along_axes(meter: Meter, x: Tensor, inputs: range, width: float, variables: Tensor) -> Probe:
+    """Forward differences in each of the `variables` `[k]`, on every input."""
+    (axes,) = variables.nonzero(as_tuple=True)
+    ends = meter.beside(x, torch.full_like(x, width))[axes]
+    points = x.repeat(len(axes) + 1, 1)
+    points[1 + torch.arange(len(axes)), axes] = ends
 
     def read(answer: Tensor) -> Reading:
-        values = answer.view(len(points), task.dim + 1, -1)
-        slopes = (values[:, 1:] - values[:, :1]) / widths[..., None]
-        means = slopes.view(*widths.shape, min(GROUPS, len(inputs)), -1).nanmean(dim=3)
-        return Reading(values[:, 0], means.mT)
+        values = answer.view(len(points), -1)
+        slopes = (values[1:] - values[0]) / (ends - x[axes])[:, None]
+        means = slopes.view(len(axes), min(GROUPS, len(inputs)), -1).nanmean(dim=2).T
+        return Reading(values[0], x.new_zeros(len(means), len(x)).index_copy(1, axes, means))
 
-    return Probe(
-        rows, [len(inputs)] * len(rows), [inputs.start] * len(rows), False, inputs, True, read
-    )
-
-
-def given_first(probe: Probe, values: Tensor) -> Probe:
-    """The `probe` without its first point, whose `values` are known."""
-    return probe._replace(
-        points=probe.points[1:],
-        counts=probe.counts[1:],
-        starts=probe.starts[1:],
-        read=lambda answer: probe.read(torch.cat([values, answer])),
-    )
+    design = Design(points, [len(inputs)] * len(points), [inputs.start] * len(points))
+    return Probe((design,), read)
 
 
-def along_signs(task: Task, points: Tensor, inputs: range, width: float) -> Probe:
-    """Central differences along random signs, with one direction for each input.
-
-    For two points they are taken halfway. A few more inputs then run at both points and halfway,
-    which gives the change in value and the curvature between them.
-    """
-    centre, step, count = points.mean(dim=0), points[-1] - points[0], len(inputs)
-    ahead, behind = (centre + width).minimum(task.upper), (centre - width).maximum(task.lower)
-    positive = (signs := random_signs(task, count)) > 0
-    rows = [ahead.where(positive, behind), behind.where(positive, ahead)]
-    counts, starts, tests = [1] * 2 * count, [*inputs, *inputs], max(4, count // GROUPS)
-    if len(points) > 1:
-        rows.append(torch.stack([points[0], centre, points[1]]))
-        counts, starts = counts + [tests] * 3, starts + [inputs.start] * 3
+def along_signs(
+    meter: Meter, x: Tensor, inputs: range, width: float, signs: Tensor, groups: int = GROUPS
+) -> Probe:
+    """Forward differences along `signs` `[m, k]`, of which each input has as many."""
+    task = meter.task
+    room = ((task.upper - task.lower) / 2).clamp(max=width)
+    centre = x.clamp(task.lower + room, task.upper - room)
 
     def read(answer: Tensor) -> Reading:
-        groups, pairs = min(GROUPS, count), answer[: 2 * count].view(2, -1)
-        changes = (pairs[0] - pairs[1]).view(groups, 1, -1)
-        sums = (changes.nan_to_num() @ signs.view(groups, -1, task.dim))[:, 0]
-        gradients = sums / changes.isfinite().sum(dim=2) / (ahead - behind)
-        if len(points) == 1:
-            return Reading(pairs.mean(dim=0)[None], gradients[None])
-        before, halfway, after = answer[2 * count :].view(3, -1)
-        bend = 2 * (before - 2 * halfway + after).nanmean().nan_to_num() * step / (step @ step)
-        return Reading(
-            torch.stack([before, after]), torch.stack([gradients - bend, gradients + bend])
-        )
+        values = answer[: len(inputs)]
+        changes = answer[len(inputs) :].view(len(inputs), -1) - values[:, None]
+        return Reading(values, _along(signs, changes, min(groups, len(inputs))) / room)
 
-    return Probe(torch.cat(rows), counts, starts, False, inputs, False, read)
+    return Probe((paired_rows(centre, task.round(centre + room * signs), inputs),), read)
 
 
-def run(task: Task, wanted: Sequence[tuple[int, Probe]]) -> Asking[list[Reading]]:
-    """Run each probe at its level, with one query for all that can share it."""
-    readings: dict[int, Reading] = {}
-    for level, gradient in dict.fromkeys((level, probe.gradient) for level, probe in wanted):
-        shared = {
-            i: probe
-            for i, (own, probe) in enumerate(wanted)
-            if (own, probe.gradient) == (level, gradient)
-        }
-        probes = list(shared.values())
-        answer = yield Query(
-            task.levels[level].name,
-            torch.cat([probe.points for probe in probes]),
-            [count for probe in probes for count in probe.counts],
-            [start for probe in probes for start in probe.starts],
-            gradient,
-        )
-        rows, points = (
-            [sum(probe.counts) for probe in probes],
-            [len(probe.counts) for probe in probes],
-        )
-        parts: Sequence[Any]
-        if gradient:
-            answer = compressed(answer.values), compressed(answer.gradients), answer.counts
-            parts = list(map(Answer, *map(torch.split, answer, (rows, points, points))))
-        else:
-            parts = torch.split(compressed(answer), rows)
-        readings |= {
-            i: probe.read(part) for (i, probe), part in zip(shared.items(), parts, strict=True)
-        }
-    return [readings[i] for i in range(len(wanted))]
+def across(meter: Meter, x: Tensor, inputs: range) -> Probe:
+    """Wide central differences along random signs, with one direction for each input."""
+    ahead = meter.task.round(x + WIDE)
+    behind = meter.task.round(x - WIDE)
+    signs = meter.signs(len(inputs))
+    points = torch.cat([ahead.where(signs > 0, behind), behind.where(signs > 0, ahead)])
+
+    def read(answer: Tensor) -> Reading:
+        pairs = answer.view(2, -1)
+        gradients = _along(signs, pairs[0] - pairs[1], min(GROUPS, len(inputs))) / (ahead - behind)
+        return Reading(pairs.mean(dim=0), gradients)
+
+    return Probe((Design(points, [1] * len(points), [*inputs, *inputs]),), read)
 
 
-def covariance(gradients: Tensor, metric: Metric | None = None) -> Tensor:
-    """The traces `[p, p]` of the covariances of one group, from `gradients` `[p, groups, k]`."""
-    residuals = (gradients - gradients.nanmean(dim=1, keepdim=True)).nan_to_num()
-    products = residuals.flatten(1) @ (metric(residuals) if metric else residuals).flatten(1).T
-    groups = int(gradients.isfinite().any(dim=2).all(dim=0).sum())
-    return products / (groups - 1 if groups > 1 else math.nan)
+def paired_rows(x: Tensor, others: Tensor, inputs: range) -> Design:
+    """All `inputs` at `x`, and then each at as many of the `others` `[m, k]`."""
+    starts = [inputs.start, *(i for i in inputs for _ in range(len(others) // len(inputs)))]
+    return Design(torch.cat([x[None], others]), [len(inputs)] + [1] * len(others), starts)
+
+
+def _along(signs: Tensor, changes: Tensor, groups: int) -> Tensor:
+    """Each group's mean `[groups, k]` of `signs` `[m, k]` times `changes` `[m]`."""
+    changes = changes.view(groups, 1, -1)
+    sums = changes.nan_to_num() @ signs.view(groups, -1, signs.shape[1])
+    return sums[:, 0] / changes.isfinite().sum(dim=2)
