@@ -155,7 +155,7 @@ def test_the_two_loops_apply_the_dense_bfgs_inverse():
 
 def test_the_ladder_skips_a_useless_rung():
     moments = torch.tensor([[1, 0, 0.99], [0, 1, 0], [0.99, 0, 1]])
-    terms = best_terms([0, 1, 2], moments, lambda levels: sum(0.1**i for i in levels))
+    terms = best_terms([0, 1, 2], moments, lambda *levels: sum(0.1**i for i in levels))
     assert [(term.levels, term.transfer.multiple) for term in terms] == [
         ((0, 2), pytest.approx(0.99)),
         ((2,), 0),
@@ -223,7 +223,7 @@ def test_a_map_undoes_what_no_multiple_can():
 
 @pytest.mark.parametrize(("left", "rungs"), [(0.5, 2), (1.1, 1)])
 def test_a_rung_that_adds_variance_is_dropped(left, rungs):
-    def effort(levels):
+    def effort(*levels):
         return sum(0.1**i for i in levels)
 
     terms = best_terms([0, 1], torch.tensor([[1, 0.99], [0.99, 1]]), effort)

@@ -29,6 +29,7 @@ from ..solvers.interface import (
     moved,
     unmoved,
 )
+from ..solvers.merging import merged, split
 
 Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 
@@ -201,7 +202,7 @@ def _advance(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[No
                 if branch.needs <= branch.allowance
             }
             if queries := list(asking.values()):
-                parts = _split((yield _merged(queries)), queries)
+                parts = split((yield merged(queries)), queries)
                 for branch, part in zip(asking, parts, strict=True):
                     branch.answer(part)
 
@@ -213,24 +214,6 @@ def _kind(query: Query) -> tuple[str, bool, bool]:
 
 def _bill(query: Query) -> tuple[str, int, bool]:
     return query.fidelity, int(query.counts.sum()), query.gradient
-
-
-def _split(answer: Tensor | Answer, queries: Sequence[Query]) -> Sequence[Tensor | Answer]:
-    """The answer to merged `queries`, as one for each."""
-    rows = [int(query.counts.sum()) for query in queries]
-    if isinstance(answer, Tensor):
-        return torch.split(answer, rows)
-    points = [len(query.points) for query in queries]
-    return list(map(Answer, *map(torch.split, answer, (rows, points, points))))
-
-
-def _merged(queries: Sequence[Query]) -> Query:
-    return replace(
-        queries[0],
-        points=torch.cat([query.points for query in queries]),
-        count=[count for query in queries for count in query.counts.tolist()],
-        start=[start for query in queries for start in query.starts.tolist()],
-    )
 
 
 def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[list[_Branch]]:

@@ -42,9 +42,7 @@ class Auto(Solver):
             fewest = MAX_VARIABLES + 1
         elif task.levels[0].gradient_cost and not task.crn:
             fewest = 1  # Without common inputs, values say little of a gradient.
-        elif has_gradients:
-            fewest = WITH_GRADIENTS
-        elif task.crn and rows >= AMPLE_ROWS_EACH * task.dim:
+        elif has_gradients or (task.crn and rows >= AMPLE_ROWS_EACH * task.dim):
             fewest = WITH_GRADIENTS
         else:
             fewest = WITH_COMMON_INPUTS if task.crn else WITH_NEITHER

@@ -11,19 +11,15 @@ from ..interface import Asking
 from .meter import Meter, Reading
 from .probes import Gauge, by_autograd
 
-# Gradients are looked into once they leave this share of the changes in value unexplained.
-SUSPICIOUS = 0.2
+SUSPICIOUS = 0.2  # A closer look is due if gradients miss this share of the changes in value.
 # A segment is then cut into `PARTS`, and so is its worst part, `ZOOMS` times in all. The errors
 # of curvature or of a kink fall with each cut, and those of a jump or a wrong gradient do not.
 PARTS = 8
 ZOOMS = 3
-# A move too short to wake a unit that is rightly idle, as a ReLU below 0 is.
-NUDGE = 1e-3
+NUDGE = 1e-3  # Too short a move to wake a unit that is rightly idle, as a ReLU below 0 is.
 
 
 class Fault(Enum):
-    """Each with what the result says of it."""
-
     WRONG = "the gradients of high disagreed with its values"
     JUMPS = "the gradients of high disagreed with jumps in its values"
     EXPLODED = "the gradients of high exploded"
@@ -32,17 +28,28 @@ class Fault(Enum):
     UNREPEATABLE = "high has noise of its own, which common inputs do not cancel"
 
 
-def audited(
-    meter: Meter, gauge: Gauge, ends: Tensor, inputs: range, reading: Reading
-) -> Asking[Gauge]:
+def audited(gauge: Gauge, ends: Tensor, inputs: range, reading: Reading) -> Asking[Gauge]:
     """`gauge` after a `reading` of single `inputs` at the two `ends` `[2, k]` of a segment."""
-    gauge = yield from _with_missing(meter, gauge, ends[1], inputs, reading)
+    meter = gauge.meter
     values, gradients = reading
+    missing = 2 * gradients[1, values[1].isfinite()].isnan().sum(dim=0) > len(inputs)
+    if missing.any():
+        gauge = gauge.noting(
+            "differences stood in for entries of the gradient that were not finite"
+        )
+    zero = (gradients.nan_to_num() == 0).flatten(0, 1).all(dim=0) & ~missing
+    if zero.any() and gauge.smooth:
+        nudged = meter.beside(ends[1], NUDGE * zero * meter.signs(1))
+        pair = torch.cat([values[1:], (yield from meter.values(nudged, inputs))])
+        if _errors(meter, pair, 0 * pair).any():
+            missing |= zero
+            gauge = gauge.noting("differences stood in for entries of the gradient wrongly left 0")
+    gauge = replace(gauge, missing=missing)
     errors = _errors(meter, values, gradients.nan_to_num() @ (ends[1] - ends[0]))[0]
     fault = None
-    if gauge.missing.all() or not gradients.nan_to_num(1.0).any():
-        fault = Fault.WRONG if gauge.missing.all() else Fault.FLAT
-    elif gauge.missing.any() or not gauge.smooth:
+    if missing.all() or zero.all():
+        fault = Fault.WRONG if missing.all() else Fault.FLAT
+    elif missing.any() or not gauge.smooth:
         return gauge
     elif errors.sum() > SUSPICIOUS * values.diff(dim=0).abs().nansum():
         worst = int(errors.argmax())
@@ -53,27 +60,8 @@ def audited(
         return replace(gauge, smooth=False).noting(fault.value)
     gauge = gauge.noting(f"{fault.value}, so the search went on by differences")
     if fault is Fault.WRONG:
-        return replace(gauge, trusted=gauge.trusted - {0}, missing=torch.zeros_like(gauge.missing))
+        return replace(gauge, trusted=gauge.trusted - {0}, missing=missing & False)
     return replace(gauge, trusted=frozenset(), smooth=False)
-
-
-def _with_missing(
-    meter: Meter, gauge: Gauge, x: Tensor, inputs: range, reading: Reading
-) -> Asking[Gauge]:
-    """With the variables whose derivatives at `x` are not finite, or are 0 although they matter."""
-    values = reading.values[1]
-    missing = 2 * reading.gradients[1, values.isfinite()].isnan().sum(dim=0) > len(inputs)
-    if missing.any():
-        gauge = gauge.noting(
-            "differences stood in for entries of the gradient that were not finite"
-        )
-    zero = (reading.gradients.nan_to_num() == 0).flatten(0, 1).all(dim=0) & ~missing
-    if zero.any() and gauge.smooth:
-        nudged = yield from meter.values(meter.beside(x, NUDGE * zero * meter.signs(1)), inputs)
-        if _errors(meter, torch.cat([values[None], nudged]), x.new_zeros(2, 1)).any():
-            missing |= zero
-            gauge = gauge.noting("differences stood in for entries of the gradient wrongly left 0")
-    return replace(gauge, missing=missing)
 
 
 def _zoom(meter: Meter, ends: Tensor, inputs: range, known: Tensor) -> Asking[Fault | None]:

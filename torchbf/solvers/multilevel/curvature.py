@@ -7,29 +7,24 @@ from torch import Tensor
 
 MEMORY = 20
 # Once the memory is full it holds the stiff directions, and the others are taken to be this much
-# flatter than its mean. Measured: a network's late gap halves, and a convex problem's stays.
+# flatter than its mean.
 BOLDNESS = 3.0
-# The weight of each new gradient in the mean squares that scale the variables, as in Adam.
-SQUARES_GAIN = 0.1
+SQUARES_GAIN = 0.1  # The weight of each new gradient in the squares that scale the variables.
 
 
 class Inverse:
-    """The map of some `secants` that starts from a `diagonal`.
+    """The map of some `secants` from a `diagonal`, which its `size` scales; 0 without secants."""
 
-    Attributes:
-        size: Its factor in the directions that no secant has seen; 0 if there is no secant.
-    """
-
-    def __init__(
-        self, secants: list[tuple[Tensor, Tensor]], diagonal: Tensor, boldness: float
-    ) -> None:
-        self._secants, self._diagonal = [(s, y, float(s @ y)) for s, y in secants], diagonal
+    def __init__(self, secants: list[tuple[Tensor, Tensor]], diagonal: Tensor, boldness: float):
+        self._secants = [(s, y, float(s @ y)) for s, y in secants]
+        self._diagonal = diagonal
         sizes = [product / float(y @ (diagonal * y)) for _, y, product in self._secants]
         self.size = boldness * sum(sizes) / max(1, len(sizes))
 
     def __call__(self, gradients: Tensor) -> Tensor:
         """Apply it to `gradients` `[..., k]`, by the two-loop recursion."""
-        result, factors = gradients.reshape(-1, len(self._diagonal)).clone(), []
+        result = gradients.reshape(-1, len(self._diagonal)).clone()
+        factors = []
         for s, y, product in reversed(self._secants):
             factors.append(result @ s / product)
             result.addr_(factors[-1], y, alpha=-1)
@@ -54,7 +49,11 @@ class Curvature(NamedTuple):
     squares: Tensor = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def with_secant(self, step: Tensor, change: Tensor, gradient: Tensor) -> "Curvature":
-        secants = (*self.secants, (step, change)) if step @ change > 0 < 1e-30 * change @ change else self.secants
+        secants = (
+            (*self.secants, (step, change))
+            if step @ change > 0 < 1e-30 * change @ change
+            else self.secants
+        )
         return Curvature(secants[-MEMORY:], self.squares.lerp(gradient.square(), SQUARES_GAIN))
 
     def inverse(self, free: Tensor) -> Inverse:

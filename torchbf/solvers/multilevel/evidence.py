@@ -11,32 +11,21 @@ from ..interface import Asking
 from .meter import Meter
 from .probes import paired_rows
 
-# A loss of this share of the gain so far is a failure, once so many standard errors show it.
-MATERIAL = 0.02
-CLEAR = 3.0
-# A failure must show on so many inputs. A clear loss gets more, for up to this share of the spending.
-FEWEST_FOR_FAILURE = 16
-MOST_INPUTS = 128
-MOST_SHARE = 0.05
-# The gain over x0 is judged on at least so many of the latest inputs.
-POOLED_INPUTS = 96
-# So many inputs in all miss a cost that arises once in fifty with a chance of 0.6%.
-CONFIRMING_BATCHES = (16, 48, 64, 128)
+MATERIAL = 0.02  # A loss of this share of the gain so far is a failure,
+CLEAR = 3.0  # once so many standard errors show it,
+FEWEST_INPUTS = 16  # on so many inputs.
+MOST_INPUTS = 128  # A rare cost can make a good step look bad on fewer,
+MOST_SHARE = 0.05  # so a clear loss gets them, for up to this share of the spending.
+POOLED_INPUTS = 96  # The gain over x0 is judged on so many of the latest, or more.
+CONFIRMING = (16, 48, 64, 128)  # These miss a cost that arises once in 50 with a chance of 0.6%.
 
 
 class Incumbent(NamedTuple):
-    """The answer `x` `[k]`, and the mean there.
-
-    Attributes:
-        gains: Those of the latest candidates over `x0`, input by input.
-        failures: How many candidates have failed.
-    """
-
-    x: Tensor
-    gains: Tensor
+    x: Tensor  # The answer, [k].
+    gains: Tensor  # Those of the latest candidates over x0, input by input.
+    failures: int = 0
     value: float = math.nan
     stderr: float = math.nan
-    failures: int = 0
 
     def gain(self, errors: float) -> float:
         """Over `x0`, plus so many standard `errors`."""
@@ -45,50 +34,49 @@ class Incumbent(NamedTuple):
 
 
 def verify(
-    meter: Meter, incumbent: Incumbent, candidate: Tensor, funds: float, spread: float, doubt: float
+    meter: Meter, incumbent: Incumbent, candidate: Tensor, funds: float, noise: Tensor | None
 ) -> Asking[Incumbent]:
     """Run `candidate`, the incumbent and `x0` on fresh inputs, and on more if it looks bad.
 
-    Args:
-        spread: That of one input's difference between the first two, as known from elsewhere.
-        doubt: So many standard errors of a loss are no failure.
+    `noise` is the base descent's sketch. A model has none, and gets no benefit of the doubt.
     """
     task = meter.task
     has_moved = bool(incumbent.x.any())
     points = torch.stack([candidate, incumbent.x, task.x0][: 2 + has_moved])
     count = max(2, int(funds / task.high_cost / len(points)))
     material = max(MATERIAL * incumbent.gain(-1), 0.0)
+    spread = 0.0 if noise is None else float((noise @ (candidate - incumbent.x)).norm()) / 2
     values = candidate.new_empty(len(points), 0)
     while count > 1:
         values = torch.cat([values, (yield from meter.values(points, meter.fresh(count)))], dim=1)
         loss, seen = _loss(values[0], values[1])
         # Until a rare cost has had its chance to arise, the spread that was seen may be too small.
         unseen = max(1 / values.shape[1] - 1 / MOST_INPUTS, 0.0)
-        stderr = max(seen, spread * math.sqrt(unseen))
+        stderr = max(seen, min(spread * math.sqrt(unseen), 8 * material))
         looks_bad = loss > max(stderr, material)
-        wanted = FEWEST_FOR_FAILURE * looks_bad
-        if loss > 2 * seen:
-            wanted = max(wanted, min(MOST_INPUTS, int(MOST_SHARE * meter.spent / task.high_cost / 3)))
+        more = min(MOST_INPUTS, int(MOST_SHARE * meter.spent / task.high_cost / 3))
+        wanted = max(FEWEST_INPUTS * looks_bad, more * (loss > 2 * seen))
         affordable = int(task.remaining / task.high_cost / len(points))
         count = min(values.shape[1], wanted - values.shape[1], affordable)
     # One huge value is all of its own standard error.
     blown_up = loss > 100 * (material + float(values[1:].abs().nanmean())) > 0
-    if looks_bad and (loss > doubt * stderr or blown_up):
+    if looks_bad and (noise is None or loss > CLEAR * stderr or blown_up):
         return incumbent._replace(failures=incumbent.failures + 1)
     fresh = values[-1] - values[0]
     gains = torch.cat([incumbent.gains, fresh[fresh.isfinite()]])
     pooled = incumbent._replace(gains=gains[-max(POOLED_INPUTS, 4 * len(fresh)) :])
     last = task.remaining < 0.02 * meter.spent
-    enough = len(gains) >= FEWEST_FOR_FAILURE
+    enough = len(gains) >= FEWEST_INPUTS
     if enough and pooled.gain(1 if has_moved else 2) < 0 and fresh.nanmean() < 0:
-        return Incumbent(task.x0, gains[:0], failures=incumbent.failures + 1)
+        return Incumbent(task.x0, gains[:0], incumbent.failures + 1)
     if has_moved:
         proven = loss <= 2 * stderr and loss + seen < pooled.gain(CLEAR)
     else:
-        proven = (enough and pooled.gain(-1 if last else -2) > 0 and loss < seen) or loss < -2 * CLEAR * seen
-    if not proven:
-        return pooled
-    return Incumbent(candidate, pooled.gains, *mean_and_stderr(values[0]), incumbent.failures)
+        proven = (
+            enough and pooled.gain(-1 if last else -2) > 0 and loss < seen
+        ) or loss < -2 * CLEAR * seen
+    moved = Incumbent(candidate, pooled.gains, pooled.failures, *mean_and_stderr(values[0]))
+    return moved if proven else pooled
 
 
 def _loss(values: Tensor, others: Tensor) -> tuple[float, float]:
@@ -108,9 +96,9 @@ def is_minimum(meter: Meter, x: Tensor) -> Asking[bool]:
     """
     reach = max(1e-4, 10 * math.sqrt(meter.task.precision), 100 * meter.task.resolution(x))
     rises = x.new_empty(0)
-    for count in CONFIRMING_BATCHES:
+    for count in CONFIRMING:
         nearby = meter.beside(x, reach * meter.signs(count))
-        (values,) = yield from meter.answers(0, [paired_rows(x, nearby, meter.fresh(count))])
+        values = yield from meter.ask(paired_rows(x, nearby, meter.fresh(count)))
         rises = torch.cat([rises, values[count:] - values[:count]])
         rise, stderr = mean_and_stderr(rises)
         if not rise > CLEAR * stderr:

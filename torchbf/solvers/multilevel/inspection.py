@@ -9,101 +9,93 @@ from torch import Tensor
 
 from ..interface import Asking
 from .audit import audited
-from .meter import Meter, Reading
-from .probes import DIRECTIONS, Gauge, along_signs, by_autograd
+from .meter import Reading
+from .probes import WIDE, Gauge, by_autograd
 
-# Two lines of four points show the output. On the shorter, a third difference is only rounding.
-REACHES = (0.1, 3e-4)
-# On the longer, jumps or fresh noise make it more than this share of the lower differences.
-ROUGH = 0.3
+STEPS = (0.025, 1e-4)  # Along two lines. On the finer, a third difference is only rounding.
+ROUGH = 0.3  # On the coarser, jumps or fresh noise make it this share of the lower differences.
 
 
 class Secants(NamedTuple):
-    """How well a `multiple` of one level's secants matches the high fidelity's mean secant.
-
-    Attributes:
-        bias: The squared error of their mean, over its squared length.
-        shared: The share of their mean square that is common to all inputs.
-    """
+    """How well a `multiple` of one level's secants matches the high fidelity's mean secant."""
 
     multiple: float
-    bias: float
-    shared: float
+    bias: float  # The squared error of their mean, over its squared length.
+    shared: float  # The share of their mean square that is common to all inputs.
 
 
 class Inspection(NamedTuple):
-    """The `secants` of each level, and the `noise` and mean `square` of one input's gradient."""
-
     gauge: Gauge
-    secants: dict[int, Secants]
-    noise: float = math.inf
-    square: float = math.inf
+    secants: dict[int, Secants]  # By level.
+    noise: float  # The variance of one input's gradient,
+    square: float  # and its mean square.
+    x: Tensor
+    spent: float
 
 
-def inspect(
-    meter: Meter, last: Inspection, levels: list[int], ends: Tensor, count: int
-) -> Asking[Inspection]:
-    """Run the high fidelity and those other `levels` at the `ends` `[2, k]` of a segment."""
+def inspect(last: Inspection, x: Tensor, cheaper: list[int], count: int) -> Asking[Inspection]:
+    """Run `count` inputs at the `last` point and at `x`, also at those `cheaper` levels."""
     gauge = last.gauge
+    meter = gauge.meter
+    ends = torch.stack(
+        [meter.beside(x, WIDE * meter.signs(1)[0]) if last.x.equal(x) else last.x, x]
+    )
     inputs = meter.fresh(count)
-    probes = [by_autograd(x, inputs, count) for x in ends]
+    probes = [by_autograd(end, inputs) for end in ends]
     if 0 in gauge.trusted:
         high = yield from meter.read(0, probes, entrywise=True)
-        gauge = yield from audited(meter, gauge, ends, inputs, high)
-    if gauge.missing.any() or (0 not in gauge.trusted and gauge.smooth):
-        gauge = yield from _with_width(meter, gauge, ends[1])
+        gauge = yield from audited(gauge, ends, inputs, high)
+    if gauge.smooth and (gauge.missing.any() or 0 not in gauge.trusted):
+        gauge = yield from _with_width(gauge, x)
     if not gauge.smooth:
-        return Inspection(gauge, {})
+        return Inspection(gauge, {}, math.inf, math.inf, x, meter.spent)
     if by_differences := 0 not in gauge.trusted:
-        # All inputs share a few directions, so that only their own noise parts them.
-        signs = meter.signs(DIRECTIONS // 2).repeat(count, 1)
-        probes = [along_signs(meter, x, inputs, gauge.width, signs, count) for x in ends]
+        # All inputs share two directions, so that only their own noise parts them.
+        signs = meter.signs(2).repeat(count, 1)
+        probes = [gauge.along_signs(end, inputs, signs) for end in ends]
         high = yield from meter.read(0, probes)
-    secants = {0: _secants(high, high)}
-    for level in levels:
-        if by_differences or level in gauge.trusted:
-            secants[level] = _secants((yield from meter.read(level, probes)), high)
-    for level in secants.keys() & last.secants.keys():  # So few inputs are often alike by chance.
-        shared = (secants[level].shared + last.secants[level].shared) / 2
-        secants[level] = secants[level]._replace(shared=min(shared, secants[level].shared + 0.2))
-    gradients = high.gradients[1, high.values[1].isfinite()].nan_to_num()
-    gradients *= math.sqrt(DIRECTIONS // 2 / len(ends[1])) if by_differences else 1
-    noise = float(gradients.var(dim=0).sum()) if len(gradients) > 1 else math.inf
-    return Inspection(gauge, secants, noise, float(gradients.square().mean(dim=0).sum()))
+    secants = {}
+    for level in [0, *(i for i in cheaper if by_differences or i in gauge.trusted)]:
+        found = _secants((yield from meter.read(level, probes)) if level else high, high)
+        # So few inputs are often alike by chance. Bad news counts at once, and good news by half.
+        pooled = (found.shared + last.secants.get(level, found).shared) / 2
+        secants[level] = found._replace(shared=min(pooled, found.shared + 0.2))
+    gradients = high.gradients[1].nan_to_num() * (math.sqrt(2 / len(x)) if by_differences else 1)
+    noise = float(gradients.var(dim=0).sum())
+    return Inspection(
+        gauge, secants, noise, float(gradients.square().sum()) / count, x, meter.spent
+    )
 
 
 def _secants(own: Reading, high: Reading) -> Secants:
-    works = (own.values + high.values).isfinite().all(dim=0)
-    secants, target = (each.gradients[:, works].diff(dim=0)[0].nan_to_num() for each in (own, high))
-    if len(secants) < 2:
+    if (works := (own.values + high.values).isfinite().all(dim=0)).sum() < 2:
         return Secants(1.0, 1.0, 0.0)
+    secants, target = (each.gradients[:, works].diff(dim=0)[0].nan_to_num() for each in (own, high))
     if not secants.any():  # Between two kinks, only the gradients show how inputs differ.
-        secants = target = own.gradients[1, works].nan_to_num()
+        secants, target = (each.gradients[1, works].nan_to_num() for each in (own, high))
     mean = secants.mean(dim=0)
-    product = mean @ target.mean(dim=0)
+    multiple = mean @ target.mean(dim=0) / (mean @ mean)
     cosine = torch.cosine_similarity(mean, target.mean(dim=0), dim=0, eps=1e-300).clamp(min=0)
     shared = 1 - secants.var(dim=0).sum() / secants.square().mean(dim=0).sum()
-    numbers = torch.stack([product / (mean @ mean), 1 - cosine**2, shared])
-    return Secants(*numbers.nan_to_num().clamp(min=0).tolist())
+    return Secants(*torch.stack([multiple, 1 - cosine**2, shared]).nan_to_num().relu().tolist())
 
 
-def _with_width(meter: Meter, gauge: Gauge, x: Tensor) -> Asking[Gauge]:
+def _with_width(gauge: Gauge, x: Tensor) -> Asking[Gauge]:
     """With the best width for forward differences at `x` (Gill, Murray and Wright, 1981)."""
-    task = meter.task
-    move = meter.beside(x, REACHES[0] * meter.signs(1)[0]) - x
-    shares = x.new_tensor(REACHES).outer(torch.arange(1, 5).to(x)) / (4 * REACHES[0])
-    points = task.round(x + shares.view(-1, 1) * move)
+    meter = gauge.meter
+    move = meter.beside(x, 4 * STEPS[0] * meter.signs(1)[0]) - x
+    shares = x.new_tensor(STEPS).outer(torch.arange(1, 5).to(x)) / (4 * STEPS[0])
+    points = meter.task.round(x + shares.view(-1, 1) * move)
     coarse, fine = (yield from meter.values(points, meter.fresh(2))).split(4)
     first, second, third = (_size(coarse.diff(order, dim=0)) for order in (1, 2, 3))
-    rounding = max(_size(fine.diff(3, dim=0)) / 4, task.precision * _size(fine))
+    rounding = max(_size(fine.diff(3, dim=0)) / 4, meter.task.precision * _size(fine))
     # Where the output is straight, its slope says how fast it may yet turn.
-    step = REACHES[0] / 4
-    bend = max(second / step**2 / len(x), first / step / math.sqrt(len(x)))
-    width = min(2 * math.sqrt(rounding / bend), step) if bend else step
+    bend = max(second / STEPS[0] ** 2 / len(x), first / STEPS[0] / math.sqrt(len(x)))
+    width = min(2 * math.sqrt(rounding / bend) if bend else 1.0, STEPS[0])
+    width = max(width, 1e-7, 100 * meter.task.resolution(x))
     roughness = min(third / math.hypot(3 * first, second), 1.0) if first else 1.0
-    roughness = (roughness + gauge.roughness) / 2 if gauge.roughness >= 0 else roughness
-    smooth = gauge.smooth and (roughness < ROUGH or 0 in gauge.trusted)
-    width = max(width, 1e-7, 100 * task.resolution(x))
+    roughness = roughness if gauge.roughness is None else (roughness + gauge.roughness) / 2
+    smooth = roughness < ROUGH or 0 in gauge.trusted
     return replace(gauge, width=width, roughness=roughness, smooth=smooth)
 
 

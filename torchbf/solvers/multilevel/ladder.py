@@ -15,35 +15,24 @@ from torch import Tensor
 
 from .transfer import Transfer
 
-# The weight of each new sample in a term's moments.
-MOMENT_GAIN = 0.4
-# A lower level's multiple is at most this, since a large one magnifies its chance errors.
-MOST_MULTIPLE = 2.0
-# A level with this correlation to the one above it may pay once its map is known.
-PROMISING = 0.4
-# A rung must gain this factor: more than a small sample's chance, and than its calls' overhead.
-LEAST_GAIN = 1.05
+MOMENT_GAIN = 0.4  # The weight of each new sample in a term's moments.
+MOST_MULTIPLE = 2.0  # Of a lower level, since a large one magnifies its chance errors.
+PROMISING = 0.4  # A level with this correlation to the one above may pay once its map is known.
+LEAST_GAIN = 1.05  # Of a rung: more than a small sample's chance, and than its calls' overhead.
 
-# What it costs to bring the variance of a term with these levels down to that of one input.
-Effort = Callable[[tuple[int, ...]], float]
+Effort = Callable[..., float]  # What one input costs in a term with the given levels.
 
 
 class Term:
-    """A level's gradient, less its prediction from the next cheaper level, if there is one.
-
-    Attributes:
-        levels: Their indices.
-        moments: The traces of their gradients' covariances on one input, `[levels, levels]`.
-        variance: Likewise for the term's part in the sum, after the maps of the terms above.
-        uncorrected: What that would be without the cheaper level.
-    """
+    """A level's gradient, less its prediction from the next cheaper level, if there is one."""
 
     def __init__(self, levels: tuple[int, ...], moments: Tensor, weight: float) -> None:
-        self.levels, self.moments = levels, moments
+        self.levels = levels
+        self.moments = moments  # The traces of their gradients' covariances on one input.
         self.transfer = Transfer(self._multiple)
         factors = weight * moments.new_tensor([1, -self._multiple][: len(levels)])
-        self.variance = max(float(factors @ moments @ factors), 0.0)
-        self.uncorrected = weight**2 * float(moments[0, 0])
+        self.variance = max(float(factors @ moments @ factors), 0.0)  # Of its part in the sum,
+        self.uncorrected = weight**2 * float(moments[0, 0])  # and without the cheaper level.
 
     @classmethod
     def alone(cls, level: int, variance: float = 1.0) -> Self:
@@ -54,11 +43,9 @@ class Term:
         return float(self.moments[0, 1] / self.moments.diagonal().sqrt().prod())
 
     def observe(self, moments: Tensor, gradients: Tensor | None) -> None:
-        """Learn from one sample.
+        """Learn from one sample's `moments`, and its levels' `gradients` if those are whole.
 
-        Args:
-            moments: Those of its levels' gradients, then of its uncorrected part, then of its part.
-            gradients: Its levels' own `[levels, groups, k]`, if they are whole.
+        The moments are those of its levels, then of its uncorrected part, then of its part.
         """
         if moments.isfinite().all():
             self.moments = self.moments.lerp(moments[:-2, :-2], MOMENT_GAIN)
@@ -85,13 +72,13 @@ def part(terms: Sequence[Term], gradients: list[Tensor]) -> Tensor:
 
 def demands(terms: Sequence[Term], effort: Effort) -> list[float]:
     """The best spending is in proportion to these. Their sum, squared, is variance times cost."""
-    return [math.sqrt(term.variance * effort(term.levels)) for term in terms]
+    return [math.sqrt(term.variance * effort(*term.levels)) for term in terms]
 
 
 def gain(terms: Sequence[Term], effort: Effort) -> float:
     """The factor by which the ladder cuts the cost of a given variance."""
     total = sum(demands(terms, effort)) ** 2
-    return terms[0].uncorrected * effort((0,)) / total if total else 1.0
+    return terms[0].uncorrected * effort(0) / total if total else 1.0
 
 
 def best_terms(
@@ -106,7 +93,8 @@ def best_terms(
         chosen: list[Term] = []
         for span in (list(rungs[i : i + 2]) for i in range(len(rungs))):
             own = tuple(levels[i] for i in span)
-            chosen.append(Term(own, moments[span][:, span], _weight(chosen)))
+            weight = math.prod(term.transfer.multiple for term in chosen)
+            chosen.append(Term(own, moments[span][:, span], weight))
         return chosen
 
     lower = range(1, len(levels))
@@ -130,10 +118,5 @@ def pruned(terms: list[Term], effort: Effort) -> list[Term]:
     alone = Term.alone(pair.levels[0], pair.uncorrected)
     # Both variances come from the same samples, so their ratio is far steadier than either.
     left = min(pair.variance / (pair.uncorrected or 1.0), 1.0)
-    demand = math.sqrt(left * effort(pair.levels)) + math.sqrt((1 - left) * effort(bottom.levels))
-    return terms if demand < math.sqrt(effort(alone.levels)) else [*above, alone]
-
-
-def _weight(above: Sequence[Term]) -> float:
-    """The product of the multiples of the terms `above` one."""
-    return math.prod(term.transfer.multiple for term in above)
+    demand = math.sqrt(left * effort(*pair.levels)) + math.sqrt((1 - left) * effort(*bottom.levels))
+    return terms if demand < math.sqrt(effort(*alone.levels)) else [*above, alone]

@@ -8,28 +8,20 @@ import torch
 
 from ...results.result import Status
 from ..interface import Asking, Solver, Stop, Task
-from . import averaged
-from .averaged import Averaged
-from .estimator import Estimator, cheaper_levels
+from .averaged import GROWTH, Averaged
+from .estimator import Estimator
 from .evidence import CLEAR, Incumbent, is_minimum, verify
 from .inspection import Inspection, inspect
 from .meter import Meter
-from .probes import WIDE, Gauge
-from .quasi_newton import QuasiNewton
-from .state import State
+from .probes import GROUPS, Gauge
+from .quasi_newton import Model, QuasiNewton
+from .state import MOST_ERROR, State
 
-CONVERGED = Stop(Status.CONVERGED, "the gradient is known, and leaves no step that matters")
-# The search begins this far from x0, which may be a saddle, or have no derivative.
-JITTER = 1e-3
-# A candidate is verified each time the spending has grown by the first of these factors, and the
-# simulator is inspected at the second. Each takes `CHECK_SHARE` of the spending, or a few inputs.
-VERIFY_GROWTH = 1.15
-INSPECT_GROWTH = 3.0
-CHECK_SHARE = 0.006
-DOUBT = 1.0
-PATIENCE = 12
-# However wide its calls, a run gets so many steps.
-FEWEST_STEPS = 30
+JITTER = 1e-3  # The search begins so far from x0, which may be a saddle or have no derivative.
+VERIFY_GROWTH = 1.2  # Each time the spending has grown so much, the candidate is verified,
+INSPECT_GROWTH = 3.0  # and at this factor the simulator is inspected.
+CHECK_SHARE = 0.006  # Each takes this share of the spending so far, or a few inputs.
+FEWEST_STEPS = 30  # However wide the calls.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,18 +37,19 @@ class Multilevel(Solver):
         search = Search(task)
         state = yield from search.opened()
         while True:
-            if state.descent is None or search.inspection_is_due(state):
-                state = yield from search.in_its_mode(state)
+            if search.inspection_is_due(state):
+                state = yield from search.inspected(state)
             state = yield from search.advanced(state)
             descent = state.descent
             if isinstance(descent, QuasiNewton) and descent.at_rest:
-                confirmed = descent.converged and (
-                    yield from is_minimum(search.meter, descent.candidate)
-                )
-                if confirmed or not descent.converged:
+                x = descent.candidate
+                if not descent.converged or (yield from is_minimum(search.meter, x)):
                     state = yield from search.verified(state)
-                if confirmed and state.incumbent.x.equal(descent.candidate):
-                    return CONVERGED
+                    if descent.converged and state.home.equal(x):
+                        return Stop(
+                            Status.CONVERGED,
+                            "the gradient is known, and leaves no step that matters",
+                        )
                 state = search.after_failure(state)
             elif search.verification_is_due(state):
                 state = yield from search.verified(state)
@@ -68,156 +61,116 @@ class Search:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.meter = Meter(task)
-        self.estimator = Estimator(self.meter)
+        self._estimator = Estimator()
         # A small budget cannot spare four inputs for each check.
         self._fewest = 4 if task.remaining > 500 * task.high_cost else 2
-        self._widest = task.remaining / FEWEST_STEPS
+        # What a step should spend at least: as much as one call does in the same time.
+        row = task.levels[0].gradient_cost or task.high_cost
+        self._least = min(task.batch * row, task.remaining / FEWEST_STEPS)
 
     def opened(self) -> Asking[State]:
-        task = self.task
-        x = self.meter.beside(task.x0, JITTER * self.meter.signs(1)[0])
-        noiseless = yield from self.meter.start(x)
-        trusted = frozenset(i for i, level in enumerate(task.levels) if level.gradient_cost)
-        gauge = Gauge(trusted, torch.zeros_like(x, dtype=torch.bool), task.crn or noiseless)
-        return State(x, Incumbent(task.x0, x[:0]), Inspection(gauge, {}), x)
+        x = self.meter.beside(self.task.x0, JITTER * self.meter.signs(1)[0])
+        smooth = (yield from self.meter.start(x)) or self.task.crn
+        trusted = frozenset(i for i, level in enumerate(self.task.levels) if level.gradient_cost)
+        gauge = Gauge(self.meter, trusted, torch.zeros_like(x, dtype=torch.bool), smooth)
+        state = State(x, Incumbent(self.task.x0, x[:0]), Inspection(gauge, {}, 0.0, 0.0, x, 0.0))
+        return (yield from self.inspected(state))
 
     def inspection_is_due(self, state: State) -> bool:
-        spent = self.meter.spent
-        waited = spent > INSPECT_GROWTH * max(state.inspected_at, 3 * self._least(state))
-        return waited and state.verified_at == spent < 3 * self.task.remaining
+        last = state.inspection
+        if isinstance(state.descent, QuasiNewton):  # A model may lead far in a few steps.
+            far = max(math.sqrt(self.task.dim), float(last.x.norm()))
+            if (state.descent.candidate - last.x).norm() > far:
+                return True
+        due = INSPECT_GROWTH * max(last.spent, 3 * self._least, 100 * self.task.high_cost)
+        return due < self.meter.spent == state.verified_at < 3 * self.task.remaining
 
-    def in_its_mode(self, state: State) -> Asking[State]:
-        """With the descent that suits the simulator, after any inspection that is due."""
-        if not state.inspected_at or self.inspection_is_due(state):
-            state = yield from self._inspected(state)
-        descent = state.descent
-        gauge = state.inspection.gauge
-        model = state.mode(self.meter)
-        if model and isinstance(descent, QuasiNewton):
-            descent = yield from descent.with_model(self.meter, gauge, model)
-        elif model:
-            noise = state.inspection.noise
-            descent = yield from QuasiNewton.begin(self.meter, gauge, state.home, model, noise)
-        elif not isinstance(descent, Averaged):
-            spent = self.meter.spent * bool(state.incumbent.x.any())
-            descent = yield from Averaged.begin(self.meter, gauge, state.home, self._fewest, spent)
-        return replace(state, descent=descent)
+    def inspected(self, state: State) -> Asking[State]:
+        last = state.inspection
+        x = state.descent.candidate if isinstance(state.descent, QuasiNewton) else state.home
+        funds = CHECK_SHARE * self.meter.spent
+        count = min(max(self._fewest, int(funds / self.task.high_cost / 4)), GROUPS)
+        costs = {i: level.cost for i, level in enumerate(self.task.levels)}
+        cheaper = sorted((i for i in costs if costs[i] < costs[0]), key=lambda i: -costs[i])
+        alike = [i for i in cheaper if i in last.secants and last.secants[i].bias < MOST_ERROR]
+        found = yield from inspect(last, x, alike if last.spent else cheaper, count)
+        yield from self._estimator.survey(found.gauge, x, cheaper, funds)
+        # What a descent has learnt from broken gradients is of no use.
+        sound = found.gauge.price(0) == last.gauge.price(0)
+        return replace(state, inspection=found, descent=state.descent if sound else None)
 
     def advanced(self, state: State) -> Asking[State]:
+        """After one step of the descent that the mode calls for."""
         descent = state.descent
         gauge = state.inspection.gauge
-        least = self._least(state)
-        # A little less than is left, since sample sizes are rounded.
-        most = 0.95 * (self.task.remaining - self._check_funds(state))
-        if isinstance(descent, QuasiNewton):
-            descent = yield from descent.advance(self.estimator, gauge, least, most)
-        elif descent:
-            funds = min(max(averaged.GROWTH * self.meter.spent, least), most)
-            gain = state.incumbent.gain(1)
-            descent = yield from descent.advance(self.estimator, gauge, funds, gain)
-        return replace(state, descent=descent)
+        if isinstance(mode := state.mode(), Model):
+            if isinstance(descent, QuasiNewton):
+                fast = yield from descent.with_model(gauge, mode)
+            else:
+                fast = yield from QuasiNewton.begin(gauge, state.home, mode, state.inspection.noise)
+            fast = yield from fast.advance(gauge, self._estimator, self._least, self._most(state))
+            return replace(state, descent=fast)
+        if not isinstance(descent, Averaged):
+            spent = self.meter.spent * bool(state.incumbent.x.any())
+            descent = yield from Averaged.begin(gauge, state.home, self._fewest, spent)
+        funds = min(max(GROWTH * self.meter.spent, self._least), self._most(state))
+        sample = yield from self._estimator.sample(gauge, descent.x, funds, mode)
+        # A cheaper level's iterates are biased, and must soon count for little.
+        sample = sample._replace(cost=sample.cost / 10) if mode else sample
+        return replace(state, descent=descent.advance(gauge, sample, state.incumbent.gain(1)))
 
     def verification_is_due(self, state: State) -> bool:
-        task = self.task
-        step = 2 * state.inspection.gauge.price(task, (0,))
-        if isinstance(state.descent, Averaged):
-            step = min(step, 10 * task.high_cost)
-        funds = self._check_funds(state)
-        if task.remaining < funds + 1.5 * step + 0.1 * self._least(state):  # It may be the last.
-            return task.remaining >= 6 * task.high_cost
-        wait = max(PATIENCE * 3 * self._fewest * task.high_cost, 4 * self._least(state))
+        price = state.inspection.gauge.price
+        step = min(2 * price(0), 10 * self.task.high_cost)
+        if isinstance(state.descent, QuasiNewton):
+            step = state.descent.model.size * price(state.descent.model.level) + self.task.high_cost
+        if self._most(state) < 1.5 * step + 0.1 * self._least:  # It may be the last.
+            return self.task.remaining >= 6 * self.task.high_cost
+        wait = max(36 * self._fewest * self.task.high_cost, 4 * self._least)
         return self.meter.spent > max(VERIFY_GROWTH * state.verified_at, state.verified_at + wait)
 
     def verified(self, state: State) -> Asking[State]:
+        """After fresh values have judged the candidate, which the history then records."""
         descent = state.descent
         assert descent is not None
         incumbent = state.incumbent
-        if not descent.candidate.equal(incumbent.x):
+        if not descent.candidate.equal(state.home):
             funds = min(self._check_funds(state), self.task.remaining)
-            spread = 0.0
-            doubt = DOUBT  # A model keeps its place only while fresh values bear it out.
-            if isinstance(descent, Averaged):
-                spread = float(
-                    (descent.noise @ (descent.candidate - incumbent.x)).std(correction=0)
-                )
-                doubt = CLEAR
-            incumbent = yield from verify(
-                self.meter, incumbent, descent.candidate, funds, spread, doubt
-            )
+            noise = descent.noise if isinstance(descent, Averaged) else None
+            incumbent = yield from verify(self.meter, incumbent, descent.candidate, funds, noise)
+        top = self._estimator.terms[0]
+        notice = "; ".join([*state.inspection.gauge.notices, *sorted(self._estimator.notices)])
+        # The diagnostics are those of astro-bfdf-plus, so that all histories have the same columns.
+        self.task.recommend(
+            incumbent.x,
+            incumbent.value * self.meter.unit,
+            incumbent.stderr * self.meter.unit,
+            stage=descent.name,
+            radius=descent.radius,
+            samples_high=self._estimator.sizes[0],
+            samples_low=sum(self._estimator.sizes[1:]),
+            noise_correlation=top.correlation if len(top.levels) > 1 else math.nan,
+            **({"notice": notice} if notice else {}),
+        )
         failed = incumbent.failures > state.incumbent.failures
         state = replace(state, incumbent=incumbent, verified_at=self.meter.spent)
-        self._recommend(state, descent)
-        if TRACE:
-            TRACE(self, state, "ACCEPTED" if incumbent.x is descent.candidate else "UNPROVEN")
         return self.after_failure(state) if failed else state
 
     def after_failure(self, state: State) -> State:
-        """Back at the incumbent: with a lower rate, or without the model for a while."""
+        """Back at home: with a lower rate, or without the model for a while."""
         descent = state.descent
-        if TRACE and descent:
-            TRACE(self, state, "failure")
         if not isinstance(descent, QuasiNewton):
             return replace(state, descent=descent and descent.back_to(state.home))
         until = INSPECT_GROWTH ** (1 + len(state.barred)) * self.meter.spent
         return replace(state, descent=None, barred=(*state.barred, (descent.model.level, until)))
 
-    def _inspected(self, state: State) -> Asking[State]:
-        meter = self.meter
-        x = state.home
-        other = state.inspected
-        if other.equal(x):
-            other = meter.beside(x, WIDE * meter.signs(1)[0])
-        funds = CHECK_SHARE * meter.spent
-        count = min(max(self._fewest, int(funds / self.task.high_cost / 4)), 32)
-        old = state.inspection.gauge
-        levels = [term.levels[0] for term in self.estimator.terms[1:]]
-        levels = levels if 0 in old.trusted else cheaper_levels(meter)
-        found = yield from inspect(meter, state.inspection, levels, torch.stack([other, x]), count)
-        yield from self.estimator.survey(found.gauge, x, funds)
-        if TRACE:
-            TRACE(
-                self,
-                state,
-                (
-                    found.secants,
-                    found.gauge.notices,
-                    found.gauge.smooth,
-                    found.gauge.roughness,
-                    [t.levels for t in self.estimator.terms],
-                ),
-            )
-        if old.trusted != found.gauge.trusted or not old.missing.equal(found.gauge.missing):
-            state = replace(state, descent=None)
-        return replace(state, inspection=found, inspected=x, inspected_at=meter.spent)
-
-    def _least(self, state: State) -> float:
-        """What a step should spend at least: as much as one call does in the same time."""
-        gauge = state.inspection.gauge
-        row = gauge.price(self.task, (0,)) if 0 in gauge.trusted else self.task.high_cost
-        return min(self.task.batch * row, self._widest)
+    def _most(self, state: State) -> float:
+        """What a step may spend: less than a last verification leaves, as sizes are rounded."""
+        return 0.95 * (self.task.remaining - self._check_funds(state))
 
     def _check_funds(self, state: State) -> float:
-        """A verification gets more while the gain over `x0` is in doubt."""
-        share = CHECK_SHARE * (1 if state.incumbent.gain(-CLEAR) > 0 else 2.5)
+        """A verification gets more while the gain is in doubt, and most as its last chance."""
+        share = CHECK_SHARE * (1 if state.incumbent.gain(-CLEAR) > 0 else 2)
         if not state.incumbent.x.any() and self.task.remaining < 0.08 * self.meter.spent:
             share = 0.07
         return max(share * self.meter.spent, 3 * self._fewest * self.task.high_cost)
-
-    def _recommend(self, state: State, descent: Averaged | QuasiNewton) -> None:
-        """With the diagnostics of `astro-bfdf-plus`, so that all histories have the same columns."""
-        top = self.estimator.terms[0]
-        notice = "; ".join([*state.inspection.gauge.notices, *self.estimator.notices])
-        self.task.recommend(
-            state.incumbent.x,
-            state.incumbent.value * self.meter.unit,
-            state.incumbent.stderr * self.meter.unit,
-            stage=descent.name,
-            radius=descent.radius,
-            samples_high=self.estimator.sizes[0],
-            samples_low=sum(self.estimator.sizes[1:]),
-            noise_correlation=top.correlation if len(top.levels) > 1 else math.nan,
-            **({"notice": notice} if notice else {}),
-        )
-
-
-TRACE = None

@@ -5,212 +5,185 @@ high fidelity's gradient tilt it, as in Alexandrov et al. (1998), so that its bi
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..interface import Asking, Task, finest_steps
+from ..interface import Asking, finest_steps
 from .curvature import Curvature, Inverse
-from .estimator import Estimator, Sample
-from .meter import Meter, Reading
+from .estimator import Estimator, Plan, Sample
+from .meter import Reading
 from .probes import Gauge
 
-# The first step moves each variable by about this much.
-FIRST_STEP = 0.5
-# A fresh sample spends this share of all that has been spent.
-GROWTH = 0.08
-# None is due while the gradient's square is so many times its error, as in the norm test (Byrd et
-# al., 2012). Below that the model still gets its share of the spending, until it is solved.
-CLEAR = 4.0
-SOLVED = 0.03
-MODEL_SHARE = 0.25
-# The weight of each new sample in the level of noise.
-NOISE_GAIN = 0.3
+FIRST_STEP = 0.5  # About so far in each variable.
+GROWTH = 0.08  # A fresh sample spends this share of all that has been spent.
+CLEAR = 4.0  # None is due while the gradient's square is so many times its error,
+SOLVED = 0.03  # and one is due at once below this.
+MODEL_SHARE = 0.2  # Between the two, the model first gets this share of a sample's funds.
+NOISE_GAIN = 0.3  # The weight of each new sample in the level of noise.
+MOST_MISS = 0.4  # Of a high value by a cheaper model, over the step's slope.
 
 
 class Model(NamedTuple):
-    """A `multiple` of one `level`'s mean on so many inputs.
-
-    Attributes:
-        error: The squared error of its secants, over their squared length.
-    """
+    """A `multiple` of one `level`'s mean on so many inputs."""
 
     level: int
     size: int
     multiple: float
-    error: float
+    error: float  # The squared error of its secants, over their squared length.
 
 
 class Gradient(NamedTuple):
-    """A weighted `mean` `[k]` of samples from earlier points, and the trace of its covariance.
-
-    Attributes:
-        drift: The model's change in gradient from those points to this one, `[k]`.
-        noise: The variance of a sample, times its cost.
-    """
-
-    mean: Tensor
-    variance: float
-    drift: Tensor
-    noise: float
+    mean: Tensor  # A weighted one [k] of samples from earlier points.
+    variance: float  # The trace of its covariance.
+    drift: Tensor  # The model's change in gradient from those points to this one.
+    noise: float  # The variance of a sample, times its cost.
 
     @property
     def here(self) -> Tensor:
         return self.mean + self.drift
 
-    def error(self, model: Model, inverse: Inverse) -> float:
-        return self.variance + model.error * inverse.square(self.drift)
-
     def updated(self, sample: Sample, model: Model, inverse: Inverse) -> "Gradient":
-        """With a `sample` from this point, weighted by its cost and the noise seen so far.
-
-        Weighting it by its own variance would ignore the rare large gradients of a skewed output.
-        """
+        """A Kalman filter's step, with a `sample` from this point."""
         own = sample.variance if math.isfinite(sample.variance) else self.noise / sample.cost
+        # Weights by each sample's own variance would ignore the rare large gradients.
         noise = self.noise + NOISE_GAIN * (own * sample.cost - self.noise)
         variance = noise / sample.cost
         known = self.variance * noise / self.noise if self.noise else max(self.variance, own)
         # A sample that is far from the estimate shows an error that the model does not admit.
         surprise = inverse.square(sample.gradient - self.here) - 3 * (max(own, variance) + known)
         error = known + max(model.error * inverse.square(self.drift), surprise)
-        gain = 1 / (1 + variance / error) if error else 1.0
-        return Gradient(
-            self.mean.lerp(sample.gradient, gain),
-            ((1 - gain) ** 2 * known if gain < 1 else 0.0) + gain**2 * variance,
-            (1 - gain) * self.drift,
-            noise,
-        )
+        gain = 1 / (1 + variance / error) if error > 0 else 1.0
+        left = ((1 - gain) ** 2 * known if gain < 1 else 0.0) + gain**2 * variance
+        return Gradient(self.mean.lerp(sample.gradient, gain), left, (1 - gain) * self.drift, noise)
 
 
 @dataclass(frozen=True)
 class QuasiNewton:
-    """The state of the descent.
-
-    Attributes:
-        candidate: Its point `[k]`, with the model's `reading` there on its `inputs`.
-        radius: The longest step that it would take.
-        sampled_at: What had been spent after the last fresh sample.
-        at_rest: Whether it can take no further step.
-        converged: Whether that is because the gradient is known, and leaves none that matters.
-    """
-
     name: ClassVar[str] = "quasi-newton"
 
     model: Model
     inputs: range
     candidate: Tensor
-    reading: Reading
+    reading: Reading  # The model's, at the candidate.
     gradient: Gradient
-    curvature: Curvature
-    radius: float
-    sampled_at: float = 0.0
-    at_rest: bool = False
-    converged: bool = False
+    radius: float  # The longest step that it would take.
+    curvature: Curvature = field(default_factory=Curvature)
+    value: float = math.nan  # The high fidelity's at the candidate, on the first input.
+    sampled_at: float = 0.0  # What had been spent after the last fresh sample.
+    at_rest: bool = False  # Whether it can take no further step,
+    converged: bool = False  # and whether that is because none is left that matters.
 
     @classmethod
-    def begin(
-        cls, meter: Meter, gauge: Gauge, x: Tensor, model: Model, noise: float
-    ) -> Asking[Self]:
+    def begin(cls, gauge: Gauge, x: Tensor, model: Model, noise: float) -> Asking[Self]:
         """`noise` is the variance of one input's gradient."""
-        inputs = meter.fresh(model.size)
-        probe = gauge.whole(meter, (model.level,), x, inputs)
-        (reading,) = yield from meter.run([(model.level, probe)])
+        inputs = gauge.meter.fresh(model.size)
+        (reading,) = yield from gauge.meter.run([(model.level, gauge.whole(model[:1], x, inputs))])
         mean = model.multiple * reading.gradients.nanmean(dim=0).nan_to_num()
         variance = math.inf if model.level else noise / model.size
-        gradient = Gradient(mean, variance, 0 * x, noise * gauge.price(meter.task, (0,)))
-        radius = FIRST_STEP * math.sqrt(len(x))
-        stalled = bool(reading.gradients.isnan().all())
-        return cls(model, inputs, x, reading, gradient, Curvature(), radius, at_rest=stalled)
+        gradient = Gradient(mean, variance, 0 * x, noise * gauge.price(0))
+        return cls(model, inputs, x, reading, gradient, FIRST_STEP * math.sqrt(len(x)))
 
-    def with_model(self, meter: Meter, gauge: Gauge, model: Model) -> Asking[Self]:
+    def with_model(self, gauge: Gauge, model: Model) -> Asking[Self]:
         """The same search on another model. New inputs are drawn only if that matters."""
         if model.level == self.model.level and model.size < 2 * self.model.size:
             return replace(self, model=model._replace(size=self.model.size))
-        new = yield from self.begin(meter, gauge, self.candidate, model, 0.0)
-        return replace(self, model=model, inputs=new.inputs, reading=new.reading)
+        new = yield from self.begin(gauge, self.candidate, model, 0.0)
+        return replace(self, model=model, inputs=new.inputs, reading=new.reading, value=math.nan)
 
     def advance(
-        self, estimator: Estimator, gauge: Gauge, least: float, most: float
+        self, gauge: Gauge, estimator: Estimator, least: float, most: float
     ) -> Asking[Self]:
-        """A step, a fresh sample or both. A sample is to cost from `least` to `most`."""
-        meter = estimator.meter
-        task = meter.task
-        free = _free(task, self.candidate, self.gradient.here)
+        """A step, a fresh sample that costs from `least` to `most`, or both in a wide call."""
+        task = gauge.meter.task
+        x = self.candidate
+        here = self.gradient.here
+        free = ~((x <= task.lower) & (here > 0) | (x >= task.upper) & (here < 0))
         inverse = self.curvature.inverse(free)
-        signal = inverse.square(self.gradient.here)
-        error = self.gradient.error(self.model, inverse)
-        direction = inverse(self.gradient.here * free)
-        trial = self._trial(task, direction, inverse)
-        finest = finest_steps(task, self.candidate)
-        moves = bool(((trial - self.candidate).abs() > finest).any()) and error < math.inf
-        if not moves and error < math.inf:
-            if (direction.abs() > finest).any() and signal > SOLVED * error and self.radius < 1e-3:
-                return replace(self, at_rest=True)
-            if (inverse.size or 1.0) * math.sqrt(error) <= finest.min():
-                return replace(self, at_rest=True, converged=True)
-        price = gauge.price(task, (0,))
-        funds = max(GROWTH * meter.spent, least)
-        model_had_its_share = meter.spent - self.sampled_at > MODEL_SHARE * funds
-        due = signal < (CLEAR if model_had_its_share else SOLVED) * error or not moves
-        wanted = []
-        if (due or least > price) and (most > price or not moves):
+        signal = inverse.square(here)
+        error = self.gradient.variance + self.model.error * inverse.square(self.gradient.drift)
+        direction = inverse(here * free)
+        length = float(direction.norm()) or math.inf
+        trial = task.round(
+            x - direction * min(self.radius / length, 1 if inverse.size else math.inf)
+        )
+        # Differences cannot place a minimum more finely than their width.
+        finest = finest_steps(task, x).clamp(min=2 * gauge.width)
+        moves = bool(((trial - x).abs() > finest).any()) and error < math.inf
+        price = gauge.price(0)
+        known = (inverse.size or 1.0) * math.sqrt(error) <= finest.min()
+        converged = bool(known and (direction.abs() <= 100 * finest).all())
+        if not moves and (converged or signal > CLEAR * error or most < price):
+            return replace(self, at_rest=True, converged=converged)
+        funds = max(GROWTH * gauge.meter.spent, least)
+        had_its_share = gauge.meter.spent - self.sampled_at > MODEL_SHARE * funds
+        due = not moves or least > price or signal < (CLEAR if had_its_share else SOLVED) * error
+        plan: Plan = []
+        if due and most >= price:
             # One input is enough where the noise is far below the other errors.
-            quiet = self.gradient.noise / price < 0.1 * error < math.inf
-            funds = max(price, least) if quiet else max(funds, 2 * price)
-            wanted = estimator.plan(gauge, self.candidate, min(funds, most))
-        if moves := moves and (least > price or not wanted):
-            wanted.append(
-                (self.model.level, gauge.whole(meter, (self.model.level,), trial, self.inputs))
-            )
-        readings = yield from meter.run(wanted)
+            quiet = self.gradient.noise / price < 0.1 * error
+            whole = 1 if quiet or most < 3 * price else 2
+            plan = estimator.plan(gauge, x, min(least if quiet else funds, most), whole)
+        steps = moves and (least > price or not plan)
+        step = [(self.model.level, gauge.whole(self.model[:1], trial, self.inputs))][:steps]
+        readings = yield from gauge.meter.run(plan + step)
         state = self
-        if sampled := len(wanted) - moves:
-            sample = estimator.summed(gauge, wanted[:sampled], readings[:sampled], inverse.metric)
+        if plan:
+            sample = estimator.summed(gauge, plan, readings[: len(plan)], inverse.metric)
             if sample.gradient.isfinite().all():
                 gradient = self.gradient.updated(sample, self.model, inverse)
-                state = replace(self, gradient=gradient, sampled_at=meter.spent)
-        return state._tested(task, trial, readings[-1], self.gradient.here) if moves else state
+                state = replace(self, gradient=gradient, sampled_at=gauge.meter.spent)
+        if not steps:
+            return state
+        tested, change = state._tested(trial, readings[-1], here, task.precision)
+        if self.model.level and change < 0 and signal > CLEAR**2 * self.gradient.noise / price:
+            return (yield from state._checked(gauge, tested, change))
+        return replace(tested, value=math.nan)
 
-    def _trial(self, task: Task, direction: Tensor, inverse: Inverse) -> Tensor:
-        length = float(direction.norm())
-        if length and (length > self.radius or not inverse.size):
-            direction = direction * (self.radius / length)
-        return task.round(self.candidate - direction)
-
-    def _tested(self, task: Task, trial: Tensor, reading: Reading, here: Tensor) -> Self:
-        """Move to `trial` if the tilted model is lower there, and learn its secant either way."""
+    def _tested(
+        self, trial: Tensor, after: Reading, here: Tensor, eps: float
+    ) -> tuple[Self, float]:
+        """At `trial` if the tilted model is lower there; and that model's change in value."""
         step = trial - self.candidate
-        length = float(step.norm())
-        before, after = self.reading, reading
-        changes = after.values - before.values
+        before = self.reading
+        changes = self.model.multiple * (after.values - before.values)
+        rejected = replace(self, radius=float(step.norm()) / 2)
         if not 2 * changes.isfinite().sum() > before.values.isfinite().sum():
-            return replace(self, radius=length / 2)
-        multiple = self.model.multiple
-        secant = multiple * (after.gradients - before.gradients).nanmean(dim=0).nan_to_num()
-        slope = multiple * float(before.gradients.nanmean(dim=0).nan_to_num() @ step)
-        bend = multiple * float(changes.nanmean()) - slope
-        rounding = 4 * max(task.precision, math.ulp(1.0)) * float(after.values.abs().nanmean())
-        if abs(bend - float(secant @ step) / 2) < rounding:
-            bend = float(secant @ step) / 2
-        gradient = self.gradient
-        better = float(here @ step) + bend < 0
+            return rejected, math.inf
+        both = (before.gradients, after.gradients - before.gradients)
+        own, secant = (self.model.multiple * each.nanmean(dim=0).nan_to_num() for each in both)
+        bend = float(changes.nanmean() - own @ step)
+        expected = float(secant @ step) / 2
+        if abs(bend - expected) < 4 * max(eps, math.ulp(1.0)) * after.values.abs().nanmean():
+            bend = expected  # The values are down to rounding.
+        change = float(here @ step) + bend
         curvature = self.curvature
-        if better or abs(bend) < 10 * abs(float(secant @ step)):  # Not across a cliff.
-            curvature = curvature.with_secant(step, secant, gradient.here)
-        if not better:
-            return replace(self, curvature=curvature, radius=length / 2)
-        return replace(
-            self,
-            candidate=trial,
-            reading=reading,
-            gradient=gradient._replace(drift=gradient.drift + secant),
-            curvature=curvature,
-            radius=max(self.radius, 2 * length),
+        if change < 0 or abs(bend) < 20 * abs(expected):  # Not across a cliff.
+            curvature = curvature.with_secant(step, secant, here)
+        if not change < 0:
+            return replace(rejected, curvature=curvature), change
+        gradient = self.gradient._replace(drift=self.gradient.drift + secant)
+        moved = replace(
+            self, candidate=trial, reading=after, gradient=gradient, curvature=curvature
         )
+        return replace(moved, radius=max(self.radius, 2 * float(step.norm()))), change
 
-
-def _free(task: Task, x: Tensor, gradient: Tensor) -> Tensor:
-    """The variables that the gradient does not hold at a bound."""
-    return ~((x <= task.lower) & (gradient > 0) | (x >= task.upper) & (gradient < 0))
+    def _checked(self, gauge: Gauge, moved: Self, change: float) -> Asking[Self]:
+        """While noise is slight, one high value tests the `change` that a cheaper level claims."""
+        ends = torch.stack([moved.candidate, self.candidate][: 1 + math.isnan(self.value)])
+        values = yield from gauge.meter.values(ends, self.inputs[:1])
+        after, before = [*values[:, 0].tolist(), self.value][:2]
+        step = moved.candidate - self.candidate
+        state = replace(moved, value=after)
+        if not after < before:
+            state = replace(self, value=before, radius=float(step.norm()) / 2)
+        gradient = state.gradient
+        if abs(miss := after - before - change) < MOST_MISS * abs(self.gradient.here @ step):
+            gradient = gradient._replace(
+                mean=gradient.mean + miss * step / (step @ step)
+            )  # Broyden.
+        elif gradient.drift.any():
+            gradient = gradient._replace(variance=math.inf)
+        return replace(state, gradient=gradient)

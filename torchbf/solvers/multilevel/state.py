@@ -1,6 +1,5 @@
 """All that the search knows between two steps, and the mode that follows from it."""
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -8,74 +7,61 @@ from torch import Tensor
 from .averaged import Averaged
 from .evidence import Incumbent
 from .inspection import Inspection
-from .meter import Meter
 from .probes import MOST_NUMBERS, grouped
 from .quasi_newton import Model, QuasiNewton
 
-# A model has enough inputs once its error is the first of these, and is of no use above the second.
-GOOD_ERROR = 0.05
-MOST_ERROR = 0.4
-# Inputs that share less of their secants have Hessians of their own, as in a regression.
-LEAST_SHARED = 0.5
-# A model's step should cost at most this share of the spending, or so many high replications.
-MODEL_SHARE = 0.01
-MODEL_ROWS = 12
-# The budget must pay for so many of them, for each of its inputs.
-FEWEST_STEPS = 6
+GOOD_ERROR = 0.05  # A model has enough inputs at this error of its secants,
+MOST_ERROR = 0.4  # and is of no use above this.
+LEAST_SHARED = 0.5  # Inputs that share less of their secants have Hessians of their own.
+FEWEST_STEPS = 6  # The budget must pay for so many of a model's, for each of its inputs.
+COARSE_STEPS = 150  # The base descent begins with so many on each cheaper level,
+COARSE_SHARE = 0.12  # unless they would cost more than this share of the budget.
 
 
 @dataclass(frozen=True)
 class State:
-    """The search after some steps.
-
-    Attributes:
-        start: The point beside `x0` at which it began, `[k]`.
-        inspection: The latest, which was made at `inspected` `[k]`.
-        descent: None if one is to begin at the incumbent.
-        barred: Each level whose model has failed, with the spending that it must wait for.
-        inspected_at: What had been spent then.
-        verified_at: Likewise.
-    """
-
-    start: Tensor
+    start: Tensor  # The point beside x0 at which the search began, [k].
     incumbent: Incumbent
     inspection: Inspection
-    inspected: Tensor
-    descent: Averaged | QuasiNewton | None = None
-    barred: tuple[tuple[int, float], ...] = ()
-    inspected_at: float = 0.0
-    verified_at: float = 0.0
+    descent: Averaged | QuasiNewton | None = None  # None if one is to begin at home.
+    barred: tuple[tuple[int, float], ...] = ()  # Levels whose models failed, and until what cost.
+    verified_at: float = 0.0  # What had been spent then.
 
     @property
     def home(self) -> Tensor:
         """Where a descent begins, and where it goes back to."""
         return self.incumbent.x if self.incumbent.x.any() else self.start
 
-    def mode(self, meter: Meter) -> Model | None:
-        """The model for quasi-Newton steps; None for the base descent."""
-        task = meter.task
-        gauge, secants, _, square = self.inspection
+    def mode(self) -> Model | int:
+        """A model for quasi-Newton steps, or else the level that the base descent is to follow."""
+        gauge, secants, _, square, *_ = self.inspection
+        task = gauge.meter.task
+        spent = gauge.meter.spent
+        budget = spent + task.remaining
+        coarse = sorted(secants, key=lambda i: task.levels[i].cost)
+        coarse = [i for i in coarse if secants[i].bias < MOST_ERROR and not self.incumbent.failures]
+        steps = self.descent.steps if isinstance(self.descent, Averaged) else 0
+        level = [*coarse[int(max(steps / COARSE_STEPS, spent / budget / COARSE_SHARE)) :], 0][0]
         if isinstance(self.descent, Averaged):
             # Few inputs stand for all only if they show the noise that the descent has met.
-            typical = square > 0.1 * float(self.descent.noise.square().sum(dim=1).mean())
+            typical = square > 0.1 * self.descent.noise.square().sum(dim=1).mean()
             if not (typical and self.descent.candidate.equal(self.incumbent.x)):
-                return None
-        funds = max(MODEL_SHARE * meter.spent, MODEL_ROWS * task.high_cost)
-        barred = {level for level, until in self.barred if meter.spent < until}
+                return level
+        # A model's step should cost little beside the fresh samples.
+        funds = max(0.01 * spent, 12 * task.high_cost)
         ranked = []
-        for level, (multiple, bias, shared) in secants.items():
-            fits = level in gauge.trusted or task.dim**2 <= MOST_NUMBERS
-            if level in barred or shared < LEAST_SHARED or not fits:
-                continue
-            spread = 1 / shared - 1
-            price = gauge.price(task, (level,))
-            size = max(min(spread / GOOD_ERROR, funds / price), math.ceil(spread / MOST_ERROR))
-            size = grouped(size) if size >= 2 else 1
-            error = bias + bool(level) * GOOD_ERROR + spread / size
-            cost = FEWEST_STEPS * max(size**2 * price, gauge.price(task, (0,)))
-            if error <= MOST_ERROR and cost < meter.spent + task.remaining:
-                dearness = max(size * price / funds, 1.0)
-                ranked.append(
-                    (dearness * (error + GOOD_ERROR), Model(level, size, multiple, error))
+        for i, (multiple, bias, shared) in secants.items():
+            fits = i in gauge.trusted or task.dim**2 <= MOST_NUMBERS
+            barred = any(i == failed and spent < until for failed, until in self.barred)
+            if fits and not barred and shared >= LEAST_SHARED:
+                spread = 1 / shared - 1
+                size = max(
+                    min(spread / GOOD_ERROR, funds / gauge.price(i)), spread / MOST_ERROR + 1
                 )
-        return min(ranked)[1] if ranked else None
+                size = grouped(size) if size >= 2 else 1
+                error = bias + bool(i) * GOOD_ERROR + spread / size
+                cost = size * gauge.price(i)
+                if error <= MOST_ERROR and FEWEST_STEPS * max(size * cost, gauge.price(0)) < budget:
+                    rank = (1 + cost / funds) * (error + GOOD_ERROR)
+                    ranked.append((rank, Model(i, size, multiple, error)))
+        return min(ranked)[1] if ranked else level

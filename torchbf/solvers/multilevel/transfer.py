@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-# So many of the latest pairs of gradients are kept.
-MEMORY = 64
-# The ridge, as a share of the mean square of the cheaper level's noise.
-RIDGE = 0.3
+MEMORY = 64  # Pairs of gradients.
+RIDGE = 0.3  # As a share of the mean square of the cheaper level's noise.
 
 
 class Transfer:

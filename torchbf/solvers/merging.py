@@ -1,0 +1,30 @@
+"""Several queries as one, so that they share a call."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .interface import Answer, Query
+
+
+def merged(queries: Sequence[Query]) -> Query:
+    """All are of one kind, and for one fidelity."""
+    if len(queries) == 1:
+        return queries[0]
+    return replace(
+        queries[0],
+        points=torch.cat([query.points for query in queries]),
+        count=[count for query in queries for count in query.counts.tolist()],
+        start=[start for query in queries for start in query.starts.tolist()],
+    )
+
+
+def split(answer: Tensor | Answer, queries: Sequence[Query]) -> Sequence[Tensor | Answer]:
+    """The answer to merged `queries`, as one for each."""
+    rows = [int(query.counts.sum()) for query in queries]
+    if isinstance(answer, Tensor):
+        return torch.split(answer, rows)
+    points = [len(query.points) for query in queries]
+    return list(map(Answer, *map(torch.split, answer, (rows, points, points))))
