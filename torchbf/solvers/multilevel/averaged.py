@@ -22,7 +22,8 @@ NOISE_GAIN = 0.01  # and in the sketch of the noise.
 LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean of all.
 LONGEST = 20.0  # Times the usual length of a gradient, or one penalty would stop the search.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
-NEUTRAL_COSINE = 0.05  # Between successive moves. It keeps a factor of 1 as it is.
+NEUTRAL_COSINE = 0.05  # Between successive moves, where it keeps a factor of 1 as it is.
+WALK_COSINE = 0.35  # The same by differences, whose noise makes flat directions wander too.
 MOST_FACTOR = 3.0
 MOST_EXCESS = 0.03  # Of settled iterates over their average, as a share of the gain so far.
 
@@ -109,14 +110,15 @@ class Averaged:
             window=sums._replace(mean=self.window.mean, move=self.window.move),
         )
         full = sums.steps >= max(8, 0.15 * min(self.steps, 1 / GROWTH))
-        return moved._corrected(scales, gain) if full else moved
+        neutral = NEUTRAL_COSINE if 0 in gauge.trusted else WALK_COSINE
+        return moved._corrected(scales, gain, neutral) if full else moved
 
     def back_to(self, x: Tensor) -> Self:
         """After a failure, and at half the rate."""
         back = replace(self, x=x, last_working=x, candidate=x, momentum=0 * x, window=Window())
         return replace(back, factor=self.factor / 2, weight=self.weight / 2)
 
-    def _corrected(self, scales: Tensor, gain: float) -> Self:
+    def _corrected(self, scales: Tensor, gain: float, neutral: float) -> Self:
         """Moves that agree call for a higher rate, and moves that undo each other for a lower."""
         steps, iterates, excess, last_mean, last_move = self.window
         mean = torch.as_tensor(iterates) / steps
@@ -127,8 +129,8 @@ class Averaged:
         if move is None or last_move is None:
             return state
         cosine = float(torch.cosine_similarity(move, last_move, dim=0, eps=1e-300))
-        # The pull towards 1 keeps a random walk, whose cosine is 0.25, from feeding on itself.
-        factor = self.factor * math.exp(0.7 * (cosine - NEUTRAL_COSINE - math.log(self.factor) / 4))
+        # The pull towards 1 keeps a random walk from feeding on itself.
+        factor = self.factor * math.exp(0.7 * (cosine - neutral - math.log(self.factor) / 4))
         # While the search is on its way, earlier iterates are worth less.
         weight = self.weight * min(1.0, 1.5 - 1.25 * cosine)
         return replace(state, factor=min(factor, MOST_FACTOR), weight=weight)

@@ -16,6 +16,7 @@ CLEAR = 3.0  # once so many standard errors show it,
 FEWEST_INPUTS = 16  # on so many inputs.
 MOST_INPUTS = 128  # A rare cost can make a good step look bad on fewer,
 MOST_SHARE = 0.05  # so a clear loss gets them, for up to this share of the spending.
+TOLERATED = 0.25  # A difference whose noise could hide this share of the gain shows nothing.
 POOLED_INPUTS = 96  # The gain over x0 is judged on so many of the latest, or more.
 CONFIRMING = (16, 48, 64, 128)  # These miss a cost that arises once in 50 with a chance of 0.6%.
 
@@ -54,8 +55,9 @@ def verify(
         unseen = max(1 / values.shape[1] - 1 / MOST_INPUTS, 0.0)
         stderr = max(seen, min(spread * math.sqrt(unseen), 8 * material))
         looks_bad = loss > max(stderr, material)
+        hidden = has_moved and loss + seen > TOLERATED * incumbent.gain(2)
         more = min(MOST_INPUTS, int(MOST_SHARE * meter.spent / task.high_cost / 3))
-        wanted = max(FEWEST_INPUTS * looks_bad, more * (loss > 2 * seen))
+        wanted = max(FEWEST_INPUTS * (looks_bad or hidden), more * (loss > 2 * seen))
         affordable = int(task.remaining / task.high_cost / len(points))
         count = min(values.shape[1], wanted - values.shape[1], affordable)
     # One huge value is all of its own standard error.
@@ -70,7 +72,7 @@ def verify(
     if enough and pooled.gain(1 if has_moved else 2) < 0 and fresh.nanmean() < 0:
         return Incumbent(task.x0, gains[:0], incumbent.failures + 1)
     if has_moved:
-        proven = loss <= 2 * stderr and loss + seen < pooled.gain(CLEAR)
+        proven = loss <= 2 * stderr and not hidden
     else:
         proven = (
             enough and pooled.gain(-1 if last else -2) > 0 and loss < seen

@@ -10,7 +10,7 @@ from ...results.result import Status
 from ..interface import Asking, Solver, Stop, Task
 from .averaged import GROWTH, Averaged
 from .estimator import Estimator
-from .evidence import CLEAR, Incumbent, is_minimum, verify
+from .evidence import CLEAR, CONFIRMING, Incumbent, is_minimum, verify
 from .inspection import Inspection, inspect
 from .meter import Meter
 from .probes import GROUPS, Gauge
@@ -43,13 +43,11 @@ class Multilevel(Solver):
             descent = state.descent
             if isinstance(descent, QuasiNewton) and descent.at_rest:
                 x = descent.candidate
-                if not descent.converged or (yield from is_minimum(search.meter, x)):
+                claimed = descent.converged and search.can_confirm(state)
+                if not claimed or (yield from is_minimum(search.meter, x)):
                     state = yield from search.verified(state)
-                    if descent.converged and state.home.equal(x):
-                        return Stop(
-                            Status.CONVERGED,
-                            "the gradient is known, and leaves no step that matters",
-                        )
+                    if claimed and state.home.equal(x):
+                        return Stop(Status.CONVERGED, "no step that matters is left")
                 state = search.after_failure(state)
             elif search.verification_is_due(state):
                 state = yield from search.verified(state)
@@ -103,15 +101,15 @@ class Search:
         """After one step of the descent that the mode calls for."""
         descent = state.descent
         gauge = state.inspection.gauge
+        spent = self.meter.spent * bool(state.incumbent.x.any())
         if isinstance(mode := state.mode(), Model):
             if isinstance(descent, QuasiNewton):
-                fast = yield from descent.with_model(gauge, mode)
+                fast = yield from descent.with_model(state.inspection, mode)
             else:
-                fast = yield from QuasiNewton.begin(gauge, state.home, mode, state.inspection.noise)
+                fast = yield from QuasiNewton.begin(state.inspection, state.home, mode, spent)
             fast = yield from fast.advance(gauge, self._estimator, self._least, self._most(state))
             return replace(state, descent=fast)
         if not isinstance(descent, Averaged):
-            spent = self.meter.spent * bool(state.incumbent.x.any())
             descent = yield from Averaged.begin(gauge, state.home, self._fewest, spent)
         funds = min(max(GROWTH * self.meter.spent, self._least), self._most(state))
         sample = yield from self._estimator.sample(gauge, descent.x, funds, mode)
@@ -123,8 +121,8 @@ class Search:
         price = state.inspection.gauge.price
         step = min(2 * price(0), 10 * self.task.high_cost)
         if isinstance(state.descent, QuasiNewton):
-            step = state.descent.model.size * price(state.descent.model.level) + self.task.high_cost
-        if self._most(state) < 1.5 * step + 0.1 * self._least:  # It may be the last.
+            step += state.descent.model.size * price(state.descent.model.level)
+        if self._most(state) < 1.2 * step + 0.1 * self._least:  # It may be the last.
             return self.task.remaining >= 6 * self.task.high_cost
         wait = max(36 * self._fewest * self.task.high_cost, 4 * self._least)
         return self.meter.spent > max(VERIFY_GROWTH * state.verified_at, state.verified_at + wait)
@@ -161,8 +159,11 @@ class Search:
         descent = state.descent
         if not isinstance(descent, QuasiNewton):
             return replace(state, descent=descent and descent.back_to(state.home))
-        until = INSPECT_GROWTH ** (1 + len(state.barred)) * self.meter.spent
+        until = 2 * INSPECT_GROWTH ** len(state.barred) * self.meter.spent
         return replace(state, descent=None, barred=(*state.barred, (descent.model.level, until)))
+
+    def can_confirm(self, state: State) -> bool:
+        return self._most(state) > 2 * sum(CONFIRMING) * self.task.high_cost
 
     def _most(self, state: State) -> float:
         """What a step may spend: less than a last verification leaves, as sizes are rounded."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..interface import Asking, finest_steps
 from .curvature import Curvature, Inverse
 from .estimator import Estimator, Plan, Sample
+from .inspection import Inspection
 from .meter import Reading
 from .probes import Gauge
 
@@ -77,20 +78,25 @@ class QuasiNewton:
     converged: bool = False  # and whether that is because none is left that matters.
 
     @classmethod
-    def begin(cls, gauge: Gauge, x: Tensor, model: Model, noise: float) -> Asking[Self]:
-        """`noise` is the variance of one input's gradient."""
+    def begin(cls, found: Inspection, x: Tensor, model: Model, spent: float) -> Asking[Self]:
+        """At `x`, where the gradient is the nearer to 0 the more has been `spent` on finding it."""
+        gauge = found.gauge
         inputs = gauge.meter.fresh(model.size)
         (reading,) = yield from gauge.meter.run([(model.level, gauge.whole(model[:1], x, inputs))])
-        mean = model.multiple * reading.gradients.nanmean(dim=0).nan_to_num()
-        variance = math.inf if model.level else noise / model.size
-        gradient = Gradient(mean, variance, 0 * x, noise * gauge.price(0))
+        noise = found.noise * gauge.price(0)
+        prior = 4 * noise / spent + max(found.square - 1.5 * found.noise, 0) if spent else math.inf
+        gradient = Gradient(0 * x, prior, 0 * x, noise)
+        if not model.level:
+            gain = 1 / (1 + found.noise / model.size / prior) if prior else 1.0
+            mean = gain * reading.gradients.nanmean(dim=0).nan_to_num()
+            gradient = gradient._replace(mean=mean, variance=gain * found.noise / model.size)
         return cls(model, inputs, x, reading, gradient, FIRST_STEP * math.sqrt(len(x)))
 
-    def with_model(self, gauge: Gauge, model: Model) -> Asking[Self]:
+    def with_model(self, found: Inspection, model: Model) -> Asking[Self]:
         """The same search on another model. New inputs are drawn only if that matters."""
         if model.level == self.model.level and model.size < 2 * self.model.size:
             return replace(self, model=model._replace(size=self.model.size))
-        new = yield from self.begin(gauge, self.candidate, model, 0.0)
+        new = yield from self.begin(found, self.candidate, model, 0.0)
         return replace(self, model=model, inputs=new.inputs, reading=new.reading, value=math.nan)
 
     def advance(
@@ -119,7 +125,8 @@ class QuasiNewton:
             return replace(self, at_rest=True, converged=converged)
         funds = max(GROWTH * gauge.meter.spent, least)
         had_its_share = gauge.meter.spent - self.sampled_at > MODEL_SHARE * funds
-        due = not moves or least > price or signal < (CLEAR if had_its_share else SOLVED) * error
+        doubted = had_its_share and math.isnan(self.value)  # No high value has borne it out.
+        due = not moves or least > price or signal < (CLEAR if doubted else SOLVED) * error
         plan: Plan = []
         if due and most >= price:
             # One input is enough where the noise is far below the other errors.
