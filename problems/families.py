@@ -175,9 +175,10 @@ def variational(d: int, normal: Normals) -> Member:
 def phases(d: int, normal: Normals) -> Member:
     """Phase retrieval: a vector from the noisy squares of its projections."""
     best = normal(d) / math.sqrt(d)
+    constant = 3 * (best @ best) ** 2 + 0.3**2
     return Member(
         lambda x, z: (_dot(z[:, 1:], x) ** 2 - _dot(z[:, 1:], best) ** 2 - 0.3 * z[:, 0]) ** 2,
-        lambda x: 3 * (x @ x) ** 2 - 2 * (x @ x) * (best @ best) - 4 * (x @ best) ** 2,
+        lambda x: (3 * x @ x - 2 * best @ best) * (x @ x) - 4 * (x @ best) ** 2 + constant,
         normal(d) / math.sqrt(d),
         d + 1,
     )

@@ -234,7 +234,9 @@ def test_a_rung_that_adds_variance_is_dropped(left, rungs):
 @pytest.mark.parametrize("seed", range(4))
 def test_noise_that_vanishes_at_the_start_does_not_end_the_secants(seed):
     problem = problems.get("rod").replace(low=None)
-    assert minimize(problem, 1000, seed=seed).history[-1].stage == "quasi-newton"
+    result = minimize(problem, 1000, seed=seed)
+    start, end = problem.true_mean(torch.stack([problem.x0, result.x])) - problem.optimum
+    assert (result.history[1].stage, end < 0.005 * start) == ("quasi-newton", True)
 
 
 @pytest.mark.parametrize(

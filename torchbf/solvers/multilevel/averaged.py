@@ -17,13 +17,16 @@ from .probes import Gauge
 
 GROWTH = 0.0075  # A step spends this share of all that has been spent.
 MOMENTUM_GAIN = 0.2  # The weight of each new gradient in the momentum,
-SQUARES_GAIN = 0.03  # in the mean squares,
-NOISE_GAIN = 0.01  # and in the sketch of the noise.
+NOISE_GAIN = 0.01  # and in the sketch of the noise and, in the long run, the mean squares.
+SQ = 4
+MEM = 1
+CAP = 1.0
 LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean of all.
-LONGEST = 20.0  # Times the usual length of a gradient, or one penalty would stop the search.
+LONGEST = 40.0  # Times the usual length of a gradient, or one penalty would stop the search.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
-NEUTRAL_COSINE = 0.05  # Between successive moves, where it keeps a factor of 1 as it is.
+NEUTRAL_COSINE = 0.0  # Between successive moves, where it keeps a factor of 1 as it is.
 WALK_COSINE = 0.35  # The same by differences, whose noise makes flat directions wander too.
+LEAST_FACTOR = 0.6  # The cosine alone takes it no lower, since a stalled search says little.
 MOST_FACTOR = 3.0
 MOST_EXCESS = 0.03  # Of settled iterates over their average, as a share of the gain so far.
 
@@ -36,6 +39,7 @@ class Window(NamedTuple):
     excess: float = 0.0
     mean: Tensor | None = None
     move: Tensor | None = None
+    cosine: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -83,9 +87,10 @@ class Averaged:
         # The scales come from earlier gradients alone, or rare large ones would count too little.
         squares = self.squares if self.squares.any() else gradient.square()
         units, scales = _scales(task, squares)
-        gradient = gradient / max(1.0, float(gradient.norm() / squares.sum().sqrt()) / LONGEST)
+        usual = max(squares.sum().sqrt(), MEM * self.noise.norm() / 2)
+        gradient = gradient / max(1.0, float(gradient.norm() / usual) / LONGEST)
         momentum = self.momentum.lerp(gradient, MOMENTUM_GAIN)
-        scales = scales / max(1.0, float((scales * momentum / units).square().mean().sqrt()))
+        scales = scales / max(1.0, float((scales * momentum / units).square().mean().sqrt()) / CAP)
         # Each variable goes half by its own distance, and half by that of all.
         distances = (self.candidate / units).square()
         distances = ((distances + distances.mean()) / 2).sqrt().clamp(min=self.reach)
@@ -93,7 +98,7 @@ class Averaged:
         x = task.round(self.x - rates * momentum)
         # While iterates wander this is below 0, and once they have settled it is their excess.
         excess = self.window.excess + gradient @ (self.x - self.candidate - rates * gradient / 4)
-        sums = Window(self.window.steps + 1, self.window.iterates + self.x, float(excess))
+        sums = Window(self.window.steps + 1, self.window.iterates + self.x, float(excess), *self.window[3:])
         factors = torch.randn(4, 1, generator=task.generator, dtype=x.dtype).sign()
         noise = factors * (gradient - self.momentum) * math.sqrt(cost / gauge.price(0))
         moved = replace(
@@ -101,13 +106,13 @@ class Averaged:
             x=x,
             last_working=self.x,
             candidate=task.round(self.candidate.lerp(x, cost / (self.weight / AVERAGING + cost))),
-            squares=squares.lerp(gradient.square(), max(SQUARES_GAIN, 1 / (self.steps + 3))),
+            squares=squares.lerp(gradient.square(), max(NOISE_GAIN, SQ / (self.steps + 3 * SQ))),
             momentum=momentum,
             noise=math.sqrt(1 - NOISE_GAIN) * self.noise + math.sqrt(NOISE_GAIN) * noise,
             weight=self.weight + cost,
             steps=self.steps + 1,
             radius=float((x - self.x).norm()),
-            window=sums._replace(mean=self.window.mean, move=self.window.move),
+            window=sums,
         )
         full = sums.steps >= max(8, 0.15 * min(self.steps, 1 / GROWTH))
         neutral = NEUTRAL_COSINE if 0 in gauge.trusted else WALK_COSINE
@@ -120,7 +125,7 @@ class Averaged:
 
     def _corrected(self, scales: Tensor, gain: float, neutral: float) -> Self:
         """Moves that agree call for a higher rate, and moves that undo each other for a lower."""
-        steps, iterates, excess, last_mean, last_move = self.window
+        steps, iterates, excess, last_mean, last_move, _ = self.window
         mean = torch.as_tensor(iterates) / steps
         move = None if last_mean is None else (mean - last_mean) / scales.sqrt()
         state = replace(self, window=Window(mean=mean, move=move))
@@ -132,8 +137,9 @@ class Averaged:
         # The pull towards 1 keeps a random walk from feeding on itself.
         factor = self.factor * math.exp(0.7 * (cosine - neutral - math.log(self.factor) / 4))
         # While the search is on its way, earlier iterates are worth less.
-        weight = self.weight * min(1.0, 1.5 - 1.25 * cosine)
-        return replace(state, factor=min(factor, MOST_FACTOR), weight=weight)
+        weight = self.weight * min(1.0, 1.5 - 1.25 * min(cosine, self.window.cosine))
+        factor = min(max(factor, min(1.2 * self.factor, LEAST_FACTOR)), MOST_FACTOR)
+        return replace(state, factor=factor, weight=weight, window=state.window._replace(cosine=cosine))
 
 
 def _scales(task: Task, squares: Tensor) -> tuple[Tensor, Tensor]:

@@ -47,15 +47,16 @@ def verify(
     count = max(2, int(funds / task.high_cost / len(points)))
     material = max(MATERIAL * incumbent.gain(-1), 0.0)
     spread = 0.0 if noise is None else float((noise @ (candidate - incumbent.x)).norm()) / 2
+    tolerated = TOLERATED * incumbent.gain(2)
     values = candidate.new_empty(len(points), 0)
     while count > 1:
         values = torch.cat([values, (yield from meter.values(points, meter.fresh(count)))], dim=1)
         loss, seen = _loss(values[0], values[1])
         # Until a rare cost has had its chance to arise, the spread that was seen may be too small.
         unseen = max(1 / values.shape[1] - 1 / MOST_INPUTS, 0.0)
-        stderr = max(seen, min(spread * math.sqrt(unseen), 8 * material))
+        stderr = max(seen, min(spread * math.sqrt(unseen), tolerated))
         looks_bad = loss > max(stderr, material)
-        hidden = has_moved and loss + seen > TOLERATED * incumbent.gain(2)
+        hidden = has_moved and loss + seen > tolerated
         more = min(MOST_INPUTS, int(MOST_SHARE * meter.spent / task.high_cost / 3))
         wanted = max(FEWEST_INPUTS * (looks_bad or hidden), more * (loss > 2 * seen))
         affordable = int(task.remaining / task.high_cost / len(points))

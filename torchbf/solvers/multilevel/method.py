@@ -18,9 +18,9 @@ from .quasi_newton import Model, QuasiNewton
 from .state import MOST_ERROR, State
 
 JITTER = 1e-3  # The search begins so far from x0, which may be a saddle or have no derivative.
-VERIFY_GROWTH = 1.2  # Each time the spending has grown so much, the candidate is verified,
+VERIFY_GROWTH = 1.25  # Each time the spending has grown so much, the candidate is verified,
 INSPECT_GROWTH = 3.0  # and at this factor the simulator is inspected.
-CHECK_SHARE = 0.006  # Each takes this share of the spending so far, or a few inputs.
+CHECK_SHARE = 0.005  # Each takes this share of the spending so far, or a few inputs.
 FEWEST_STEPS = 30  # However wide the calls.
 
 
@@ -76,12 +76,14 @@ class Search:
 
     def inspection_is_due(self, state: State) -> bool:
         last = state.inspection
+        if self.task.remaining < max(self.meter.spent / 3, 150 * self.task.high_cost):
+            return False
         if isinstance(state.descent, QuasiNewton):  # A model may lead far in a few steps.
             far = max(math.sqrt(self.task.dim), float(last.x.norm()))
             if (state.descent.candidate - last.x).norm() > far:
                 return True
         due = INSPECT_GROWTH * max(last.spent, 3 * self._least, 100 * self.task.high_cost)
-        return due < self.meter.spent == state.verified_at < 3 * self.task.remaining
+        return due < self.meter.spent == state.verified_at
 
     def inspected(self, state: State) -> Asking[State]:
         last = state.inspection
@@ -124,7 +126,7 @@ class Search:
             step += state.descent.model.size * price(state.descent.model.level)
         if self._most(state) < 1.2 * step + 0.1 * self._least:  # It may be the last.
             return self.task.remaining >= 6 * self.task.high_cost
-        wait = max(36 * self._fewest * self.task.high_cost, 4 * self._least)
+        wait = max(50 * self._fewest * self.task.high_cost, 4 * self._least)
         return self.meter.spent > max(VERIFY_GROWTH * state.verified_at, state.verified_at + wait)
 
     def verified(self, state: State) -> Asking[State]:
@@ -159,7 +161,8 @@ class Search:
         descent = state.descent
         if not isinstance(descent, QuasiNewton):
             return replace(state, descent=descent and descent.back_to(state.home))
-        until = 2 * INSPECT_GROWTH ** len(state.barred) * self.meter.spent
+        # One that has claimed a minimum has missed what only many inputs show.
+        until = (20 if descent.converged else 2) * 3 ** len(state.barred) * self.meter.spent
         return replace(state, descent=None, barred=(*state.barred, (descent.model.level, until)))
 
     def can_confirm(self, state: State) -> bool:

@@ -19,10 +19,10 @@ from .meter import Reading
 from .probes import Gauge
 
 FIRST_STEP = 0.5  # About so far in each variable.
-GROWTH = 0.08  # A fresh sample spends this share of all that has been spent.
+GROWTH = 0.06  # A fresh sample spends this share of all that has been spent.
 CLEAR = 4.0  # None is due while the gradient's square is so many times its error,
-SOLVED = 0.03  # and one is due at once below this.
-MODEL_SHARE = 0.2  # Between the two, the model first gets this share of a sample's funds.
+SOLVED = 0.06  # and one is due at once below this.
+MODEL_SHARE = 0.12  # Between the two, the model first gets this share of a sample's funds.
 NOISE_GAIN = 0.3  # The weight of each new sample in the level of noise.
 MOST_MISS = 0.4  # Of a high value by a cheaper model, over the step's slope.
 
@@ -54,7 +54,7 @@ class Gradient(NamedTuple):
         variance = noise / sample.cost
         known = self.variance * noise / self.noise if self.noise else max(self.variance, own)
         # A sample that is far from the estimate shows an error that the model does not admit.
-        surprise = inverse.square(sample.gradient - self.here) - 3 * (max(own, variance) + known)
+        surprise = inverse.square(sample.gradient - self.here) - 10 * (max(own, variance) + known)
         error = known + max(model.error * inverse.square(self.drift), surprise)
         gain = 1 / (1 + variance / error) if error > 0 else 1.0
         left = ((1 - gain) ** 2 * known if gain < 1 else 0.0) + gain**2 * variance

@@ -45,7 +45,7 @@ class State:
         if isinstance(self.descent, Averaged):
             # Few inputs stand for all only if they show the noise that the descent has met.
             typical = square > 0.1 * self.descent.noise.square().sum(dim=1).mean()
-            if not (typical and self.descent.candidate.equal(self.incumbent.x)):
+            if not (typical and self.descent.candidate.equal(self.inspection.x)):
                 return level
         # A model's step should cost little beside the fresh samples.
         funds = max(0.01 * spent, 12 * task.high_cost)
@@ -53,7 +53,7 @@ class State:
         for i, (multiple, bias, shared) in secants.items():
             fits = i in gauge.trusted or task.dim**2 <= MOST_NUMBERS
             barred = any(i == failed and spent < until for failed, until in self.barred)
-            if fits and not barred and shared >= LEAST_SHARED:
+            if fits and not barred and shared >= LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged):
                 spread = 1 / shared - 1
                 size = max(
                     min(spread / GOOD_ERROR, funds / gauge.price(i)), spread / MOST_ERROR + 1
