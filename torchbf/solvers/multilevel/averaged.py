@@ -18,9 +18,6 @@ from .probes import Gauge
 GROWTH = 0.0075  # A step spends this share of all that has been spent.
 MOMENTUM_GAIN = 0.2  # The weight of each new gradient in the momentum,
 NOISE_GAIN = 0.01  # and in the sketch of the noise and, in the long run, the mean squares.
-SQ = 4
-MEM = 1
-CAP = 1.0
 LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean of all.
 LONGEST = 40.0  # Times the usual length of a gradient, or one penalty would stop the search.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
@@ -28,7 +25,7 @@ NEUTRAL_COSINE = 0.0  # Between successive moves, where it keeps a factor of 1 a
 WALK_COSINE = 0.35  # The same by differences, whose noise makes flat directions wander too.
 LEAST_FACTOR = 0.6  # The cosine alone takes it no lower, since a stalled search says little.
 MOST_FACTOR = 3.0
-MOST_EXCESS = 0.03  # Of settled iterates over their average, as a share of the gain so far.
+MOST_EXCESS = 0.06  # Of settled iterates over their average, as a share of the gain so far.
 
 
 class Window(NamedTuple):
@@ -87,10 +84,10 @@ class Averaged:
         # The scales come from earlier gradients alone, or rare large ones would count too little.
         squares = self.squares if self.squares.any() else gradient.square()
         units, scales = _scales(task, squares)
-        usual = max(squares.sum().sqrt(), MEM * self.noise.norm() / 2)
+        usual = max(squares.sum().sqrt(), self.noise.norm() / 2)
         gradient = gradient / max(1.0, float(gradient.norm() / usual) / LONGEST)
         momentum = self.momentum.lerp(gradient, MOMENTUM_GAIN)
-        scales = scales / max(1.0, float((scales * momentum / units).square().mean().sqrt()) / CAP)
+        scales = scales / max(1.0, float((scales * momentum / units).square().mean().sqrt()) / 2)
         # Each variable goes half by its own distance, and half by that of all.
         distances = (self.candidate / units).square()
         distances = ((distances + distances.mean()) / 2).sqrt().clamp(min=self.reach)
@@ -98,7 +95,9 @@ class Averaged:
         x = task.round(self.x - rates * momentum)
         # While iterates wander this is below 0, and once they have settled it is their excess.
         excess = self.window.excess + gradient @ (self.x - self.candidate - rates * gradient / 4)
-        sums = Window(self.window.steps + 1, self.window.iterates + self.x, float(excess), *self.window[3:])
+        sums = Window(
+            self.window.steps + 1, self.window.iterates + self.x, float(excess), *self.window[3:]
+        )
         factors = torch.randn(4, 1, generator=task.generator, dtype=x.dtype).sign()
         noise = factors * (gradient - self.momentum) * math.sqrt(cost / gauge.price(0))
         moved = replace(
@@ -106,7 +105,7 @@ class Averaged:
             x=x,
             last_working=self.x,
             candidate=task.round(self.candidate.lerp(x, cost / (self.weight / AVERAGING + cost))),
-            squares=squares.lerp(gradient.square(), max(NOISE_GAIN, SQ / (self.steps + 3 * SQ))),
+            squares=squares.lerp(gradient.square(), max(NOISE_GAIN, 2 / (self.steps + 6))),
             momentum=momentum,
             noise=math.sqrt(1 - NOISE_GAIN) * self.noise + math.sqrt(NOISE_GAIN) * noise,
             weight=self.weight + cost,
@@ -139,7 +138,9 @@ class Averaged:
         # While the search is on its way, earlier iterates are worth less.
         weight = self.weight * min(1.0, 1.5 - 1.25 * min(cosine, self.window.cosine))
         factor = min(max(factor, min(1.2 * self.factor, LEAST_FACTOR)), MOST_FACTOR)
-        return replace(state, factor=factor, weight=weight, window=state.window._replace(cosine=cosine))
+        return replace(
+            state, factor=factor, weight=weight, window=state.window._replace(cosine=cosine)
+        )
 
 
 def _scales(task: Task, squares: Tensor) -> tuple[Tensor, Tensor]:

@@ -53,7 +53,11 @@ class State:
         for i, (multiple, bias, shared) in secants.items():
             fits = i in gauge.trusted or task.dim**2 <= MOST_NUMBERS
             barred = any(i == failed and spent < until for failed, until in self.barred)
-            if fits and not barred and shared >= LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged):
+            if (
+                fits
+                and not barred
+                and shared >= LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged)
+            ):
                 spread = 1 / shared - 1
                 size = max(
                     min(spread / GOOD_ERROR, funds / gauge.price(i)), spread / MOST_ERROR + 1
