@@ -35,7 +35,7 @@ class Member(NamedTuple):
 
 def quadratic(d: int, normal: Normals) -> Member:
     """A rotated bowl with a condition number of 1,000, under a random tilt."""
-    rotation = torch.linalg.qr(normal(d, d))[0]
+    rotation: Tensor = torch.linalg.qr(normal(d, d))[0]
     root = rotation * _decades(1.5, rotation[0])
     best = normal(d)
 
@@ -60,7 +60,7 @@ def least_squares(d: int, normal: Normals) -> Member:
 def logistic(d: int, normal: Normals) -> Member:
     """A logistic regression, with one example in each replication."""
     best = 2 * normal(d) / math.sqrt(d)
-    slope = _expected(lambda z: z * (best.norm() * z).sigmoid(), best) / best.norm()
+    slope: Tensor = _expected(lambda z: z * (best.norm() * z).sigmoid(), best) / best.norm()
 
     def run(x: Tensor, z: Tensor) -> Tensor:
         label = _cdf(z[:, 0]) < _dot(z[:, 1:], best).sigmoid()
@@ -224,7 +224,7 @@ def tracking(d: int, normal: Normals) -> Member:
 
 def collinear(d: int, normal: Normals) -> Member:
     """A linear regression on correlated features, with weights that may not be negative."""
-    rotation = torch.linalg.qr(normal(d, d))[0]
+    rotation: Tensor = torch.linalg.qr(normal(d, d))[0]
     root = rotation * torch.arange(1, d + 1).to(rotation) ** -0.75
     truth = normal(d) + 0.5
     return Member(
@@ -251,7 +251,7 @@ def shares(d: int, normal: Normals) -> Member:
 def factors(d: int, normal: Normals) -> Member:
     """A matrix of rank one from noisy products, from a start beside the saddle at 0."""
     k = d // 2
-    left, right = normal(2, k) / math.sqrt(k)
+    left, right = (normal(2, k) / math.sqrt(k)).unbind()
 
     def run(x: Tensor, z: Tensor) -> Tensor:
         one, other = z[:, 1:].chunk(2, dim=1)
@@ -266,7 +266,7 @@ def factors(d: int, normal: Normals) -> Member:
 
 def walls(d: int, normal: Normals) -> Member:
     """Exponential walls beside gentle slopes, with little noise."""
-    rotation = torch.linalg.qr(normal(d, d))[0]
+    rotation: Tensor = torch.linalg.qr(normal(d, d))[0]
     best = normal(d)
 
     def mean(x: Tensor) -> Tensor:
@@ -328,7 +328,7 @@ def rare_features(d: int, normal: Normals) -> Member:
 
 def quartic(d: int, normal: Normals) -> Member:
     """A bowl with no curvature at its bottom in half the directions, and hardly any noise."""
-    rotation = torch.linalg.qr(normal(d, d))[0]
+    rotation: Tensor = torch.linalg.qr(normal(d, d))[0]
     best = normal(d)
 
     def mean(x: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ class Case(NamedTuple):
 
     def problem(self) -> Benchmark:
         variation = "plain" if self.variation == "wide-batch" else self.variation
-        return problems.get(self.family, number=self.number, variation=variation)
+        problem: Benchmark = problems.get(self.family, number=self.number, variation=variation)
+        return problem
 
 
 # Each cut's families and variations. A number takes one of each, by its remainder.

@@ -108,6 +108,11 @@ def test_a_saddle_at_the_start_is_left():
     assert (result.status, result.fun < 1e-6) == ("converged", True)
 
 
+def test_a_start_at_the_minimum_is_kept_and_confirmed():
+    result = minimize(bowl(lambda x, xi: mean(x), x0=BEST), 3000, seed=0)
+    assert (result.status, gap(result.x) < 1e-10) == ("converged", True)
+
+
 def test_an_idle_variable_does_not_hide_a_corner():
     result = minimize(bowl(lambda x, xi: x[:, 1:].sum(dim=1)), 3000, seed=0)
     assert (result.status, result.fun, "differences" in result.message) == ("converged", -55, False)

@@ -259,6 +259,11 @@ def test_the_default_goes_by_what_is_stated(dim, changes, options, method):
     assert torchbf.Optimizer(problem, 1000, **options).result().method == method
 
 
+@pytest.mark.parametrize(("budget", "method"), [(1000, "astro-bfdf-plus"), (2000, "multilevel")])
+def test_an_ample_budget_makes_up_for_gradients(budget, method):
+    assert torchbf.Optimizer(Problem(x0=[0] * 10), budget).result().method == method
+
+
 def test_the_default_says_why_no_method_fits():
     with pytest.raises(ValueError, match="only astro-bfdf-plus handles constraints"):
         torchbf.Optimizer(Problem(x0=[0] * 300, constraints=1), 1000)

@@ -17,19 +17,19 @@ from .probes import Gauge
 
 GROWTH = 0.0075  # A step spends this share of all that has been spent.
 MOMENTUM_GAIN = 0.2  # The weight of each new gradient in the momentum,
-NOISE_GAIN = 0.01  # and in the sketch of the noise and, in the long run, the mean squares.
+SQUARES_GAIN = 0.03  # in the mean squares, once there have been many,
+NOISE_GAIN = 0.01  # and in the sketch of the noise.
 LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean of all.
 LONGEST = 40.0  # Times the usual length of a gradient, or one penalty would stop the search.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
 NEUTRAL_COSINE = 0.0  # Between successive moves, where it keeps a factor of 1 as it is.
 WALK_COSINE = 0.35  # The same by differences, whose noise makes flat directions wander too.
-LEAST_FACTOR = 0.6  # The cosine alone takes it no lower, since a stalled search says little.
 MOST_FACTOR = 3.0
 MOST_EXCESS = 0.06  # Of settled iterates over their average, as a share of the gain so far.
 
 
 class Window(NamedTuple):
-    """Sums over the latest `steps`, with the `mean` iterate of the window before and its `move`."""
+    """Sums over the latest `steps`, with the last window's `mean`, `move` and `cosine`."""
 
     steps: int = 0
     iterates: Tensor | float = 0.0
@@ -66,7 +66,7 @@ class Averaged:
         direction = groups.nanmean(dim=0).nan_to_num() * _scales(meter.task, squares)[1]
         # On a rough output, shorter steps show only noise.
         lengths = 3.0 ** torch.arange(-5 if gauge.smooth else -2, 2, dtype=x.dtype)
-        points = meter.task.round(x - lengths[:, None] * direction).unique_consecutive(dim=0)
+        points = torch.unique_consecutive(meter.task.round(x - lengths[:, None] * direction), dim=0)
         first = int(probe.queries[0].starts[0])
         own = range(first, first + len(start[:count]) * (not points[0].equal(x)))
         gains = (start[: len(own)] - (yield from meter.values(points, own))).nanmean(dim=1)
@@ -95,9 +95,7 @@ class Averaged:
         x = task.round(self.x - rates * momentum)
         # While iterates wander this is below 0, and once they have settled it is their excess.
         excess = self.window.excess + gradient @ (self.x - self.candidate - rates * gradient / 4)
-        sums = Window(
-            self.window.steps + 1, self.window.iterates + self.x, float(excess), *self.window[3:]
-        )
+        sums = self.window._replace(steps=self.window.steps + 1, excess=float(excess))
         factors = torch.randn(4, 1, generator=task.generator, dtype=x.dtype).sign()
         noise = factors * (gradient - self.momentum) * math.sqrt(cost / gauge.price(0))
         moved = replace(
@@ -105,13 +103,13 @@ class Averaged:
             x=x,
             last_working=self.x,
             candidate=task.round(self.candidate.lerp(x, cost / (self.weight / AVERAGING + cost))),
-            squares=squares.lerp(gradient.square(), max(NOISE_GAIN, 2 / (self.steps + 6))),
+            squares=squares.lerp(gradient.square(), max(SQUARES_GAIN, 3 / (self.steps + 9))),
             momentum=momentum,
             noise=math.sqrt(1 - NOISE_GAIN) * self.noise + math.sqrt(NOISE_GAIN) * noise,
             weight=self.weight + cost,
             steps=self.steps + 1,
             radius=float((x - self.x).norm()),
-            window=sums,
+            window=sums._replace(iterates=sums.iterates + self.x),
         )
         full = sums.steps >= max(8, 0.15 * min(self.steps, 1 / GROWTH))
         neutral = NEUTRAL_COSINE if 0 in gauge.trusted else WALK_COSINE
@@ -137,10 +135,8 @@ class Averaged:
         factor = self.factor * math.exp(0.7 * (cosine - neutral - math.log(self.factor) / 4))
         # While the search is on its way, earlier iterates are worth less.
         weight = self.weight * min(1.0, 1.5 - 1.25 * min(cosine, self.window.cosine))
-        factor = min(max(factor, min(1.2 * self.factor, LEAST_FACTOR)), MOST_FACTOR)
-        return replace(
-            state, factor=factor, weight=weight, window=state.window._replace(cosine=cosine)
-        )
+        window = Window(mean=mean, move=move, cosine=cosine)
+        return replace(self, factor=min(factor, MOST_FACTOR), weight=weight, window=window)
 
 
 def _scales(task: Task, squares: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-MEMORY = 20
-# Once the memory is full it holds the stiff directions, and the others are taken to be this much
-# flatter than its mean.
-BOLDNESS = 3.0
+MEMORY = 20  # Once it is full it holds the stiff directions,
+BOLDNESS = 3.0  # and the others are taken to be so much flatter than its mean.
 SQUARES_GAIN = 0.1  # The weight of each new gradient in the squares that scale the variables.
 
 
@@ -49,11 +47,8 @@ class Curvature(NamedTuple):
     squares: Tensor = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def with_secant(self, step: Tensor, change: Tensor, gradient: Tensor) -> "Curvature":
-        secants = (
-            (*self.secants, (step, change))
-            if step @ change > 0 < 1e-30 * change @ change
-            else self.secants
-        )
+        curved = step @ change > 0 and change.norm() > 1e-140  # Its square must not underflow.
+        secants = (*self.secants, (step, change)) if curved else self.secants
         return Curvature(secants[-MEMORY:], self.squares.lerp(gradient.square(), SQUARES_GAIN))
 
     def inverse(self, free: Tensor) -> Inverse:

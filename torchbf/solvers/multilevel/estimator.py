@@ -84,7 +84,7 @@ class Estimator:
         if groups.isnan().all():
             return Sample(groups[0], math.nan, sum(costs))
         usual = self.terms[0].uncorrected + float(groups.square().nanmean(dim=0).nansum())
-        parts = []
+        parts: list[Tensor] = []
         # From the bottom up, so that no map has learnt from a sample that it is still to act on.
         for i, term in reversed(list(enumerate(self.terms))) if len(plan) > 1 else ():
             own = [reading.gradients for reading in readings[2 * i : 2 * i + 2]]

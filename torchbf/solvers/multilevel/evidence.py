@@ -72,12 +72,8 @@ def verify(
     enough = len(gains) >= FEWEST_INPUTS
     if enough and pooled.gain(1 if has_moved else 2) < 0 and fresh.nanmean() < 0:
         return Incumbent(task.x0, gains[:0], incumbent.failures + 1)
-    if has_moved:
-        proven = loss <= 2 * stderr and not hidden
-    else:
-        proven = (
-            enough and pooled.gain(-1 if last else -2) > 0 and loss < seen
-        ) or loss < -2 * CLEAR * seen
+    gained = (enough and pooled.gain(-1 if last else -2) > 0 and loss < seen) or loss < -6 * seen
+    proven = loss <= 2 * stderr and not hidden if has_moved else gained
     moved = Incumbent(candidate, pooled.gains, pooled.failures, *mean_and_stderr(values[0]))
     return moved if proven else pooled
 

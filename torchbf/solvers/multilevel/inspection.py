@@ -37,9 +37,8 @@ def inspect(last: Inspection, x: Tensor, cheaper: list[int], count: int) -> Aski
     """Run `count` inputs at the `last` point and at `x`, also at those `cheaper` levels."""
     gauge = last.gauge
     meter = gauge.meter
-    ends = torch.stack(
-        [meter.beside(x, WIDE * meter.signs(1)[0]) if last.x.equal(x) else last.x, x]
-    )
+    other = meter.beside(x, WIDE * meter.signs(1)[0]) if last.x.equal(x) else last.x
+    ends = torch.stack([other, x])
     inputs = meter.fresh(count)
     probes = [by_autograd(end, inputs) for end in ends]
     if 0 in gauge.trusted:
@@ -62,9 +61,8 @@ def inspect(last: Inspection, x: Tensor, cheaper: list[int], count: int) -> Aski
         secants[level] = found._replace(shared=min(pooled, found.shared + 0.2))
     gradients = high.gradients[1].nan_to_num() * (math.sqrt(2 / len(x)) if by_differences else 1)
     noise = float(gradients.var(dim=0).sum())
-    return Inspection(
-        gauge, secants, noise, float(gradients.square().sum()) / count, x, meter.spent
-    )
+    square = float(gradients.square().sum()) / count
+    return Inspection(gauge, secants, noise, square, x, meter.spent)
 
 
 def _secants(own: Reading, high: Reading) -> Secants:
@@ -86,7 +84,7 @@ def _with_width(gauge: Gauge, x: Tensor) -> Asking[Gauge]:
     move = meter.beside(x, 4 * STEPS[0] * meter.signs(1)[0]) - x
     shares = x.new_tensor(STEPS).outer(torch.arange(1, 5).to(x)) / (4 * STEPS[0])
     points = meter.task.round(x + shares.view(-1, 1) * move)
-    coarse, fine = (yield from meter.values(points, meter.fresh(2))).split(4)
+    coarse, fine = (yield from meter.values(points, meter.fresh(2))).chunk(2)
     first, second, third = (_size(coarse.diff(order, dim=0)) for order in (1, 2, 3))
     rounding = max(_size(fine.diff(3, dim=0)) / 4, meter.task.precision * _size(fine))
     # Where the output is straight, its slope says how fast it may yet turn.

@@ -95,9 +95,8 @@ class Meter:
             query = replace(merged(queries), fidelity=self.task.levels[level].name)
             answer: Tensor | Answer
             if gradient:
-                whole = (
-                    yield EntrywiseQuery(**vars(query)) if entrywise or self._entrywise else query
-                )
+                kind = EntrywiseQuery if entrywise or self._entrywise else Query
+                whole = yield kind(**vars(query))
                 values, gradients = (compressed(each / self.unit) for each in whole[:2])
                 # A gradient with a broken entry is left out whole, until that leaves too few.
                 self._entrywise |= not level and 2 * whole.counts.sum() < values.isfinite().sum()

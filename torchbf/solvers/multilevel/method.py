@@ -46,7 +46,7 @@ class Multilevel(Solver):
                 claimed = descent.converged and search.can_confirm(state)
                 if not claimed or (yield from is_minimum(search.meter, x)):
                     state = yield from search.verified(state)
-                    if claimed and state.home.equal(x):
+                    if claimed and (state.incumbent.x - x).abs().max() < JITTER / 10:
                         return Stop(Status.CONVERGED, "no step that matters is left")
                 state = search.after_failure(state)
             elif search.verification_is_due(state):
@@ -96,8 +96,8 @@ class Search:
         found = yield from inspect(last, x, alike if last.spent else cheaper, count)
         yield from self._estimator.survey(found.gauge, x, cheaper, funds)
         # What a descent has learnt from broken gradients is of no use.
-        sound = found.gauge.price(0) == last.gauge.price(0)
-        return replace(state, inspection=found, descent=state.descent if sound else None)
+        descent = state.descent if found.gauge.price(0) == last.gauge.price(0) else None
+        return replace(state, inspection=found, descent=descent)
 
     def advanced(self, state: State) -> Asking[State]:
         """After one step of the descent that the mode calls for."""

@@ -112,9 +112,8 @@ class QuasiNewton:
         error = self.gradient.variance + self.model.error * inverse.square(self.gradient.drift)
         direction = inverse(here * free)
         length = float(direction.norm()) or math.inf
-        trial = task.round(
-            x - direction * min(self.radius / length, 1 if inverse.size else math.inf)
-        )
+        shortening = min(self.radius / length, 1 if inverse.size else math.inf)
+        trial = task.round(x - shortening * direction)
         # Differences cannot place a minimum more finely than their width.
         finest = finest_steps(task, x).clamp(min=2 * gauge.width)
         moves = bool(((trial - x).abs() > finest).any()) and error < math.inf
@@ -188,9 +187,8 @@ class QuasiNewton:
             state = replace(self, value=before, radius=float(step.norm()) / 2)
         gradient = state.gradient
         if abs(miss := after - before - change) < MOST_MISS * abs(self.gradient.here @ step):
-            gradient = gradient._replace(
-                mean=gradient.mean + miss * step / (step @ step)
-            )  # Broyden.
+            # Broyden's update.
+            gradient = gradient._replace(mean=gradient.mean + miss * step / (step @ step))
         elif gradient.drift.any():
             gradient = gradient._replace(variance=math.inf)
         return replace(state, gradient=gradient)

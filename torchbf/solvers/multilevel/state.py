@@ -53,15 +53,12 @@ class State:
         for i, (multiple, bias, shared) in secants.items():
             fits = i in gauge.trusted or task.dim**2 <= MOST_NUMBERS
             barred = any(i == failed and spent < until for failed, until in self.barred)
-            if (
-                fits
-                and not barred
-                and shared >= LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged)
-            ):
+            # It takes more to leave the base descent, and less where inputs are cheap.
+            least = LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged) - 0.2 * bool(i)
+            if fits and not barred and shared >= least:
                 spread = 1 / shared - 1
-                size = max(
-                    min(spread / GOOD_ERROR, funds / gauge.price(i)), spread / MOST_ERROR + 1
-                )
+                fewest = spread / MOST_ERROR + 1
+                size = max(min(spread / GOOD_ERROR, funds / gauge.price(i)), fewest)
                 size = grouped(size) if size >= 2 else 1
                 error = bias + bool(i) * GOOD_ERROR + spread / size
                 cost = size * gauge.price(i)
