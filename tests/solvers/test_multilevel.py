@@ -142,6 +142,13 @@ def test_wide_calls_are_filled():
     assert len(spy.calls) < 70
 
 
+def test_wide_calls_cost_little_where_each_input_has_its_own_hessian():
+    problem = problems.get("gauntlet-collinear", number=1)
+    x = minimize(problem, 3 * 50 * 256, batch=256, seed=0).x
+    start, end = problem.true_mean(torch.stack([problem.x0, x])) - problem.optimum
+    assert end < 0.002 * start
+
+
 def test_the_two_loops_apply_the_dense_bfgs_inverse():
     steps = torch.randn(5, DIM, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     secants, eye = [(s, STIFFNESS * s) for s in steps], torch.eye(DIM, dtype=torch.float64)

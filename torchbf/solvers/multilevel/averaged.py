@@ -133,10 +133,11 @@ class Averaged:
         cosine = float(torch.cosine_similarity(move, last_move, dim=0, eps=1e-300))
         # The pull towards 1 keeps a random walk from feeding on itself.
         factor = self.factor * math.exp(0.7 * (cosine - neutral - math.log(self.factor) / 4))
+        factor = min(factor, MOST_FACTOR)
         # While the search is on its way, earlier iterates are worth less.
-        weight = self.weight * min(1.0, 1.5 - 1.25 * min(cosine, self.window.cosine))
+        kept = min(1.0, 1.5 - 1.25 * min(cosine, self.window.cosine), factor**-0.3)
         window = Window(mean=mean, move=move, cosine=cosine)
-        return replace(self, factor=min(factor, MOST_FACTOR), weight=weight, window=window)
+        return replace(self, factor=factor, weight=kept * self.weight, window=window)
 
 
 def _scales(task: Task, squares: Tensor) -> tuple[Tensor, Tensor]:

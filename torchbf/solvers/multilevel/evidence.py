@@ -56,7 +56,7 @@ def verify(
         unseen = max(1 / values.shape[1] - 1 / MOST_INPUTS, 0.0)
         stderr = max(seen, min(spread * math.sqrt(unseen), tolerated))
         looks_bad = loss > max(stderr, material)
-        hidden = has_moved and loss + seen > tolerated
+        hidden = has_moved and loss - stderr + 2 * seen > tolerated
         more = min(MOST_INPUTS, int(MOST_SHARE * meter.spent / task.high_cost / 3))
         wanted = max(FEWEST_INPUTS * (looks_bad or hidden), more * (loss > 2 * seen))
         affordable = int(task.remaining / task.high_cost / len(points))

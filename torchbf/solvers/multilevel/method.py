@@ -104,7 +104,7 @@ class Search:
         descent = state.descent
         gauge = state.inspection.gauge
         spent = self.meter.spent * bool(state.incumbent.x.any())
-        if isinstance(mode := state.mode(), Model):
+        if isinstance(mode := state.mode(self._least), Model):
             if isinstance(descent, QuasiNewton):
                 fast = yield from descent.with_model(state.inspection, mode)
             else:

@@ -122,7 +122,8 @@ class QuasiNewton:
         converged = bool(known and (direction.abs() <= 100 * finest).all())
         if not moves and (converged or signal > CLEAR * error or most < price):
             return replace(self, at_rest=True, converged=converged)
-        funds = max(GROWTH * gauge.meter.spent, least)
+        least -= self.model.size * gauge.price(self.model.level)  # The rest of a wide call.
+        funds = max(GROWTH * gauge.meter.spent - 3 * max(least, 0), least)
         had_its_share = gauge.meter.spent - self.sampled_at > MODEL_SHARE * funds
         doubted = had_its_share and math.isnan(self.value)  # No high value has borne it out.
         due = not moves or least > price or signal < (CLEAR if doubted else SOLVED) * error

@@ -32,8 +32,11 @@ class State:
         """Where a descent begins, and where it goes back to."""
         return self.incumbent.x if self.incumbent.x.any() else self.start
 
-    def mode(self) -> Model | int:
-        """A model for quasi-Newton steps, or else the level that the base descent is to follow."""
+    def mode(self, call: float) -> Model | int:
+        """A model for quasi-Newton steps, or else the level that the base descent is to follow.
+
+        A full `call` costs so much, and half of it is a model's for no more time.
+        """
         gauge, secants, _, square, *_ = self.inspection
         task = gauge.meter.task
         spent = gauge.meter.spent
@@ -55,14 +58,18 @@ class State:
             barred = any(i == failed and spent < until for failed, until in self.barred)
             # It takes more to leave the base descent, and less where inputs are cheap.
             least = LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged) - 0.2 * bool(i)
-            if fits and not barred and shared >= least:
-                spread = 1 / shared - 1
-                fewest = spread / MOST_ERROR + 1
-                size = max(min(spread / GOOD_ERROR, funds / gauge.price(i)), fewest)
+            # So many inputs have the curvature of all, however little each shares.
+            wide = min(call / gauge.price(i), task.batch) / 2
+            ample = wide > 4 * task.dim
+            if fits and not barred and (ample or shared >= least):
+                spread = 1 / max(shared, 1 / task.dim if ample else 0) - 1
+                size = min(spread / GOOD_ERROR, funds / gauge.price(i))
+                size = max(size, spread / MOST_ERROR + 1, ample * wide)
                 size = grouped(size) if size >= 2 else 1
                 error = bias + bool(i) * GOOD_ERROR + spread / size
                 cost = size * gauge.price(i)
-                if error <= MOST_ERROR and FEWEST_STEPS * max(size * cost, gauge.price(0)) < budget:
+                dear = cost if ample else size * cost
+                if error <= MOST_ERROR and FEWEST_STEPS * max(dear, gauge.price(0)) < budget:
                     rank = (1 + cost / funds) * (error + GOOD_ERROR)
                     ranked.append((rank, Model(i, size, multiple, error)))
         return min(ranked)[1] if ranked else level
