@@ -23,7 +23,7 @@ LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean o
 LONGEST = 40.0  # Times the usual length of a gradient, or one penalty would stop the search.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
 NEUTRAL_COSINE = 0.0  # Between successive moves, where it keeps a factor of 1 as it is.
-WALK_COSINE = 0.35  # The same by differences, whose noise makes flat directions wander too.
+WALK_COSINE = 0.35  # By narrow differences, whose noise grows as flat directions wander.
 MOST_FACTOR = 3.0
 MOST_EXCESS = 0.06  # Of settled iterates over their average, as a share of the gain so far.
 
@@ -112,7 +112,7 @@ class Averaged:
             window=sums._replace(iterates=sums.iterates + self.x),
         )
         full = sums.steps >= max(8, 0.15 * min(self.steps, 1 / GROWTH))
-        neutral = NEUTRAL_COSINE if 0 in gauge.trusted else WALK_COSINE
+        neutral = WALK_COSINE if gauge.smooth and 0 not in gauge.trusted else NEUTRAL_COSINE
         return moved._corrected(scales, gain, neutral) if full else moved
 
     def back_to(self, x: Tensor) -> Self:
