@@ -45,11 +45,11 @@ def build(family: Family, number: int = 0, variation: str = "plain") -> Benchmar
     unit = draw.choice([1, 1e-4, 1e5])
     budget = draw.choice([100, 400]) * max(dim, 20)
     dtype = torch.float32 if variation == "float32" else torch.float64
-    exact = _member(family, dim, number, torch.float64)
-    member = _member(family, dim, number, dtype)
+    exact = draw_member(family, dim, number, torch.float64)
+    member = draw_member(family, dim, number, dtype)
     lower = (exact.x0 - reach).clamp(min=exact.lower)
     upper = exact.x0 + reach
-    x_best = _minimiser(exact, lower, upper)
+    x_best = minimiser(exact, lower, upper)
 
     def high(x: Tensor, z: Tensor) -> Tensor:
         return unit * member.run(x, z)
@@ -74,7 +74,7 @@ def build(family: Family, number: int = 0, variation: str = "plain") -> Benchmar
     )
 
 
-def _member(family: Family, dim: int, number: int, dtype: torch.dtype) -> Member:
+def draw_member(family: Family, dim: int, number: int, dtype: torch.dtype) -> Member:
     generator = torch.Generator().manual_seed(number)
 
     def normal(*shape: int) -> Tensor:
@@ -83,7 +83,7 @@ def _member(family: Family, dim: int, number: int, dtype: torch.dtype) -> Member
     return family(dim, normal)
 
 
-def _minimiser(member: Member, lower: Tensor, upper: Tensor) -> Tensor:
+def minimiser(member: Member, lower: Tensor, upper: Tensor) -> Tensor:
     from scipy.optimize import Bounds, minimize
 
     def with_gradient(point: npt.NDArray[np.float64]) -> tuple[float, npt.NDArray[np.float64]]:
