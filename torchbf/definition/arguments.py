@@ -33,6 +33,13 @@ def as_point(name: str, given: Any, space: Space | None) -> Tensor:
     return point
 
 
+def named_values(given: Any, space: Space | None) -> dict[str, Any] | None:
+    """Those of a point that `as_point` has accepted; None if it is a vector."""
+    if space is None or not (given is None or isinstance(given, Mapping)):
+        return None
+    return dict(given or {})
+
+
 def number_of_constraints(constraints: Any) -> int:
     if callable(constraints) or isinstance(constraints, list | tuple | dict):
         raise TypeError(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from .arguments import as_point, known_columns, number_of_constraints
+from .arguments import as_point, known_columns, named_values, number_of_constraints
 from .equalities import Equalities, broken, check_solvable, checked_equalities
 from .fidelities import (
     Differentiable,
@@ -27,7 +27,8 @@ from .fidelities import (
 from .integers import Selection, integer_mask
 from .modes import plain_tensors
 from .risk import CVaR
-from .space import Space, kinds
+from .space import Space, kinds, start
+from .start import feasible_start
 
 Vector: TypeAlias = float | Sequence[float] | npt.NDArray[Any] | Tensor
 Oracle: TypeAlias = Callable[[Tensor, Any], Any]
@@ -56,7 +57,8 @@ class Problem:
         sample: `sample(n, generator)` draws n random inputs: a tensor `[n, ...]`, or a tuple or
             dict of them. Without it, `xi` is an int64 tensor `[m]` of seeds below 2**32.
         x0: The starting point, `[d]`. With a `space` it may be a dict, and a parameter that is
-            left out starts in the middle of its range, or at a choice's first name.
+            left out starts in the middle of its range, or at a choice's first name, or
+            elsewhere if that breaks `known_constraints`.
         lower: Lower bounds: one number, or `[d]`.
         upper: Upper bounds. A variable with `lower == upper` is fixed.
         integer: The variables that take whole values: their indices, or True or False for each.
@@ -64,8 +66,8 @@ class Problem:
         constraints: With k above 0, a simulator returns `(objective [m], constraints [m, k])` or
             `[m, 1 + k]`, and a point is feasible if the mean of each constraint is 0 or less.
         known_constraints: A cheap function from `x` `[m, d]` to `[m, j]`. It must be 0 or less at
-            `x0`, and is so at every point that is simulated. It is given `x` on the CPU, unless it
-            works only on `device`.
+            an `x0` that you give, and is so at every point that is simulated. It is given `x` on
+            the CPU, unless it works only on `device`.
         equalities: `(A, b)`. Every point that is simulated has A x = b, and `x0` must too.
         risk: What to minimise in place of the mean, such as `CVaR(0.95)`.
         high_cost: What one replication of `high` costs, in the budget's units.
@@ -127,6 +129,8 @@ class Problem:
         self.gradient_cost = checks.at_least("gradient_cost", gradient_cost, 1)
         self.sample, self.space = sample, space
         self.x0 = as_point("x0", x0, space)
+        # None where x0 is a vector. The parameters that are not named are torchbf's to choose.
+        self._named_start = named_values(x0, space)
         self.lower = checks.vector("lower", lower, self.dim)
         self.upper = checks.vector("upper", upper, self.dim)
         self.integer = integer_mask(integer, self.dim)
@@ -189,6 +193,7 @@ class Problem:
 
         `low=None` also drops `both`, `low_cost` and `gradient="low"`. Another `space` brings its
         own bounds and kinds, and the parameters that it shares with the old one keep their starts.
+        A start that was left out is chosen anew.
         """
         if "low" in changes and changes["low"] is None:
             gradient = self.gradient != "low" and self.gradient
@@ -196,8 +201,11 @@ class Problem:
         if isinstance(space := changes.get("space"), Space) and space is not self.space:
             changes = {"lower": -math.inf, "upper": math.inf, "integer": None, **changes}
             if self.space is not None:
-                shared = {k: v for k, v in self.params(self.x0).items() if k in space.names}
+                given = self.params(self.x0) if self._named_start is None else self._named_start
+                shared = {name: value for name, value in given.items() if name in space.names}
                 changes = {"x0": shared, "scale": None, **changes}
+        elif self._named_start is not None and changes.get("space", self.space) is self.space:
+            changes = {"x0": self._named_start, **changes}
         return type(self)(**{**self._arguments(), **changes})
 
     def __repr__(self) -> str:
@@ -205,6 +213,11 @@ class Problem:
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(Problem).parameters}
+
+    def _left_out(self) -> Tensor:
+        """Which variables `[d]` the user's `x0` has no value for."""
+        named = self._named_start
+        return torch.tensor([named is not None and name not in named for name in self.names])
 
     def _check_simulators(self) -> None:
         functions = dict(zip(low_names(len(lows := as_ladder(self.low))), lows, strict=True))
@@ -256,10 +269,35 @@ class Problem:
             self._round_bounds(self.integer)
         if self.equalities is not None:
             self._check_equalities(self.equalities)
+        if self.space is not None and self._left_out().any():
+            self._complete_start(self.space)
         check_inside(self, "x0", self.x0)
         if self.scale is not None:
             for i, step in enumerate(self.scale.tolist()):
                 checks.positive(f"scale[{i}]", step)
+
+    def _complete_start(self, space: Space) -> None:
+        """Move the parameters that were left out of `x0` to where the known constraints hold."""
+        free = self._left_out()
+        self.x0 = self.x0.clamp(self.lower, self.upper).where(free, self.x0)
+
+        def known(x: Tensor) -> Tensor:
+            return known_values(self, round_into_box(self, x))
+
+        if ((values := known(self.x0[None])[0]) <= 0).all():
+            return
+        if self.equalities is not None:
+            free &= ~self.equalities.matrix.any(dim=0)
+        box = self.lower.where(free, self.x0), self.upper.where(free, self.x0)
+        if (found := feasible_start(self.x0, *box, kinds(space), known)) is None:
+            j = checks.first(values > 0)
+            cause = "x0 breaks" if self._named_start else "no start was found that keeps"
+            raise ValueError(
+                f"{cause} known_constraints: value {j} is {values[j]:g} at the default start, and "
+                "moving the parameters that x0 leaves out did not mend that; check that all values "
+                "can be 0 or less together, and give such a point as x0"
+            )
+        self.x0 = found
 
     def _check_equalities(self, equalities: Equalities) -> None:
         barred = torch.zeros(self.dim, dtype=torch.bool) if self.integer is None else self.integer
@@ -290,6 +328,13 @@ class Problem:
                 f"{self.dtype} skips whole numbers beyond {most:,.0f}, where "
                 f"{self.names[checks.first(inexact)]} can go; narrow its bounds, or {remedy}"
             )
+
+
+def start_is_given(problem: Problem) -> bool:
+    """Whether the user has put some variable elsewhere than in the middle of a space."""
+    if problem.space is None:
+        return True
+    return bool((problem.x0 != start(problem.space, {}))[~problem._left_out()].any())
 
 
 def known_values(problem: Problem, x: Tensor) -> Tensor:

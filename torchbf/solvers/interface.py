@@ -14,9 +14,8 @@ from torch import Tensor
 
 from ..definition.budget import Budget
 from ..definition.fidelities import Fidelity, Level
-from ..definition.problem import Problem
+from ..definition.problem import Problem, start_is_given
 from ..definition.scaling import Scaling
-from ..definition.space import start
 from ..results.result import Diagnostic, Status
 
 
@@ -184,7 +183,7 @@ class Task:
         self._scaling, self._budget, self._record = scaling, budget, record
         self._origin = self.x0
         self._spares: list[Callable[[], list[Spare]]] = []
-        self._start_given = problem.space is None or not problem.x0.equal(start(problem.space, {}))
+        self._start_given = start_is_given(problem)
         self._has_known_constraints = problem.known_constraints is not None
 
     @property
@@ -264,7 +263,7 @@ def frame(task: Task) -> Frame:
 
 
 def has_start(task: Task) -> bool:
-    """Whether the search begins at a point that someone chose, and not in the middle of a space."""
+    """Whether the search begins at a point that someone chose, and not at a space's default."""
     return task._start_given or task._origin is not task.x0
 
 
