@@ -71,7 +71,7 @@ def test_the_advice_is_seldom_contradicted_by_a_measured_gain(judged):
         (pair(0), "marginal", "show the way"),
         (pair(0, waves), "useless", "not seen to follow"),
         (pair(0.99, crn=True), "marginal", "no noise left"),
-        (pair(0, low=lambda x, xi: height(x)), "marginal", "none of the noise"),
+        (pair(0, low=lambda x, xi: height(x)), "helpful", "none of the noise"),
         (pair(0, low=lambda x, xi: 0 * height(x)), "useless", "too small to compare"),
         (pair(0, low=lambda x, xi: math.nan * height(x)), "unknown", "Too few"),
     ],
@@ -80,6 +80,64 @@ def test_the_verdict_gives_its_reason(problem, verdict, reason, seed):
     found = finding(problem, seed)
     assert found.verdict == verdict
     assert reason in found.detail
+
+
+def quiet(shape=height, loud=0.05, soft=0.002, **changes):
+    """The fidelities share no noise, and that of low is `soft` where that of high is `loud`."""
+    return bowl(
+        high=lambda x, xi: height(x) + loud * xi[:, 0],
+        low=lambda x, xi: 1 + 0.5 * shape(x) + soft * xi[:, 1],
+        low_cost=0.3,
+        crn=False,
+    ).replace(**changes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("problem", "verdict"),
+    [
+        (quiet(), "helpful"),
+        (quiet(low_cost=0.9), "helpful"),
+        (quiet(soft=0.012), "marginal"),
+        (quiet(lambda x: height(x - 0.05), loud=1e-3, soft=0), "marginal"),
+        (quiet(soft=0.05), "useless"),
+        (quiet(waves), "useless"),
+        (quiet(lambda x: 1e-3 * height(x)), "useless"),
+    ],
+)
+def test_a_shape_is_worth_what_its_noise_and_price_allow(problem, verdict, seed):
+    assert finding(problem, seed).verdict == verdict
+
+
+def test_a_replication_is_worth_the_ratio_of_the_variances_in_the_unit_of_high():
+    detail = finding(quiet(), budget=30_000).detail
+    worth = float(detail.partition("as well as ")[2].split()[0])
+    assert worth == pytest.approx((0.05 / (0.002 / 0.5)) ** 2, rel=0.05)
+
+
+def test_a_shape_that_the_noise_of_high_hides_needs_a_larger_budget():
+    def loud(x, xi):
+        return height(x) + 20 * (x * xi).sum(dim=1)
+
+    assert finding(quiet(high=loud, crn=True)).verdict == "unknown"
+    assert finding(quiet(high=loud, crn=True), budget=300_000).verdict == "helpful"
+    assert finding(quiet(waves, high=loud, crn=True), budget=300_000).verdict == "useless"
+
+
+def test_a_precise_but_unrelated_fidelity_does_not_follow_by_chance():
+    assert {finding(quiet(waves), seed).verdict for seed in range(40)} == {"useless"}
+
+
+def test_the_finding_says_where_it_looked():
+    seen = []
+
+    def low(x, xi):
+        seen.append(x[:, 0])
+        return height(x)
+
+    detail = finding(quiet(low=low)).detail
+    least, most = torch.cat(seen).aminmax()
+    assert f"within one scale of x0 (x[0] from {least:.4g} to {most:.4g}, x[1] from" in detail
 
 
 @pytest.mark.parametrize("name", ["mm1", "inventory"])

@@ -30,6 +30,8 @@ ROUNDS = 200
 # Rows that are simulated twice more, to see whether they repeat.
 REPEATED = 5
 MIN_INPUTS = 3
+# The region is described by the ranges of so many variables.
+MOST_NAMED = 4
 # More inputs for each point would not change a verdict, so a larger budget is left unspent.
 MAX_INPUTS, MAX_SEGMENTS = 100_000, 256
 # Rows with gradients for each one without.
@@ -87,7 +89,8 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
         low, seconds, purity = bench.examine(name)
         ratio, has_both = cost / problem.high_cost, bool(problem.both) and name == levels[1].name
         agreement = low_fidelity.measure(high[..., 0], low[..., 0], problem.crn)
-        worth = Finding(f"{name} fidelity", *low_fidelity.judge(agreement, ratio, has_both))
+        judged, detail, advice = low_fidelity.judge(agreement, ratio, has_both)
+        worth = Finding(f"{name} fidelity", judged, f"{detail} {bench.region}", advice)
         findings += [purity, _timing(name, seconds / high_seconds, ratio), worth]
     count = min(MAX_SEGMENTS, GRADIENT_ROWS * rows // ROWS_PER_INPUT)
     for name in (level.name for level in levels if level.gradient_cost):
@@ -108,6 +111,7 @@ class _Bench:
         self.budget = Budget(math.inf, problem.levels)
         scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
         self.points = _near_start(scaling, generator, with_start=problem.constraints > 0)
+        self.region = _region_in_words(problem, scaling.to_user(self.points).double())
         stride, points = inputs * POINTS, np.arange(len(self.points))[:, None]
         self._grid = Grid(problem, scaling.to_user(self.points).double(), stride, seed)
         self._cells = (stride * points + inputs * (points // 2) + np.arange(inputs)).ravel()
@@ -150,6 +154,21 @@ def _near_start(scaling: Scaling, generator: torch.Generator, with_start: bool) 
         if not allowed.any():
             reach = 0.9 * reach
     return start.new_tensor(found[:POINTS]) if len(found) > 1 else start.repeat(POINTS, 1)
+
+
+def _region_in_words(problem: Problem, x: Tensor) -> str:
+    """Where the points `x` `[p, d]` lie, and that a low fidelity may differ elsewhere."""
+    least = problem.params(x.amin(dim=0))
+    most = problem.params(x.amax(dim=0))
+    choices = problem.space.choices if problem.space else {}
+    moved = [name for name in least if name not in choices and least[name] != most[name]]
+    spans = [f"{name} from {least[name]:.4g} to {most[name]:.4g}" for name in moved[:MOST_NAMED]]
+    listed = ", ".join(spans + ["..."] * (len(moved) > MOST_NAMED))
+    where = f"within one scale of x0 ({listed})" if spans else "near x0"
+    return (
+        f"This was seen only {where}, and may not hold near the optimum; to look there, "
+        "check problem.replace(x0=result.x) after a run."
+    )
 
 
 def _purity(name: str, grid: Tensor, first: Tensor, again: Tensor, among_others: Tensor) -> Finding:
