@@ -1,13 +1,14 @@
 """Explanations against closed forms."""
 
 import math
+from itertools import product
 
 import pytest
 import torch
 from helpers import bowl, normals, tensor
 
 import torchbf
-from torchbf import Choice, Problem, Space, explain, minimize
+from torchbf import Choice, CVaR, Problem, Space, explain, minimize
 
 WEIGHTS = tensor([1, 0, 9, 0, 3])
 
@@ -49,6 +50,40 @@ def test_too_few_rows_give_unknown_and_a_budget_finds_out():
     result = minimize(problem, 10, seed=0, validation=0)
     assert "unknown" in repr(explain(problem, result))
     assert next(iter(explain(problem, result, budget=300, seed=0).importance)) == "x[2]"
+
+
+@pytest.mark.filterwarnings("ignore:this budget shows little")
+@pytest.mark.parametrize(
+    ("risk", "paid", "few", "enough"), [(None, 600, 12, 150), (CVaR(0.9), 3000, 100, 3000)]
+)
+def test_a_range_after_a_narrow_path_is_true_or_unknown(risk, paid, few, enough):
+    weights = tensor([9, 4, 1] + [0] * 7)
+    problem = Problem(
+        lambda x, xi: (x - 0.4).square() @ weights + 0.05 * (x * xi).sum(dim=1),
+        sample=lambda n, generator: torch.randn(n, 10, generator=generator, dtype=torch.float64),
+        x0=[0.7] * 10,
+        lower=0,
+        upper=1,
+        gradient=True,
+        risk=risk,
+    )
+
+    def truth(x):
+        # The worst tenth of a normal law has a mean of 1.755 standard deviations.
+        return float((x - 0.4).square() @ weights + (risk is not None) * 1.755 * 0.05 * x.norm())
+
+    result = minimize(problem, paid, method="multilevel", seed=0)
+    for budget in (None, few, enough):
+        explanation = explain(problem, result, budget=budget, seed=0)
+        for loss, i in product((0.03, 0.1), range(3)):
+            ends = explanation.ranges(loss)[f"x[{i}]"]
+            assert ends is not None or budget != enough
+            for end in ends or ():
+                x = result.x.clone()
+                x[i] = end
+                cost = truth(x) - truth(result.x)
+                assert cost < 2 * loss
+                assert cost > loss / 2 or budget != enough
 
 
 def test_choices_and_constraints_bound_what_is_nearly_as_good(tmp_path):

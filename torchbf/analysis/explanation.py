@@ -52,9 +52,9 @@ def explain(
         [] if paid is None or paid.empty else [read_data(paid.fillna({"value": math.inf}), problem)]
     )
     if budget is not None:
-        tables.append(
-            _more_rows(problem, result.x, checks.positive("budget", budget), resolve_seed(seed))
-        )
+        more = _more_rows(problem, result.x, checks.positive("budget", budget), resolve_seed(seed))
+        # First, so that a risk's blocks of them hold the same inputs at the answer as elsewhere.
+        tables.insert(0, more)
     if not tables:
         raise ValueError(
             "this result has no evaluations, as a loaded one has not; give explain a budget"
@@ -101,9 +101,10 @@ class Explanation:
         )
         loss = float(f"{max(size for size in sizes if size >= 0) or 1.0:.1g}")
         rows = [("variable", "answer", "importance", f"costs at most {loss:g}")]
+        ranges = self.ranges(loss)
         for each in self._slices[:MOST_PRINTED]:
             share = self.importance[each.name]
-            answer, allowed = each.in_words(each.allowed(loss))
+            answer, allowed = each.in_words(ranges[each.name])
             rows.append(
                 (each.name, answer, "unknown" if math.isnan(share) else f"{share:.0%}", allowed)
             )
@@ -115,12 +116,16 @@ class Explanation:
             lines.append("The rows cannot tell what is unknown; give explain a budget to find out.")
         return printable("\n".join(lines))
 
+    @plain_tensors()
     def ranges(self, loss: float) -> dict[str, tuple[float, float] | list[Any] | None]:
         """For each variable, the interval or the choices that cost at most `loss`.
 
         They also keep to the constraints. None means that the rows cannot tell.
         """
-        return {each.name: each.allowed(checks.positive("loss", loss)) for each in self._slices}
+        loss = checks.positive("loss", loss)
+        doubts = self._surface.support.doubts([each.steps for each in self._slices], loss)
+        pairs = zip(self._slices, doubts, strict=True)
+        return {each.name: each.allowed(loss, own) for each, own in pairs}
 
     @plain_tensors()
     def predict(self, points: Any) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ class Slice:
     Attributes:
         held: The values as `x` holds them.
         here: The index of the answer's.
+        steps: From the answer, in scaled variables, `[p, k]`; sparse, as few of them move.
         losses: How much worse the mean is than at the answer, with the standard `errors`.
         near: Whether a value is within a scale of the answer.
     """
@@ -37,6 +38,7 @@ class Slice:
     kind: Parameter
     held: Tensor
     here: int
+    steps: Tensor
     losses: Tensor
     errors: Tensor
     feasible: Tensor
@@ -56,11 +58,15 @@ class Slice:
         """As the user knows it."""
         return self.kind.decode(torch.tensor(held, dtype=torch.float64))
 
-    def allowed(self, loss: float) -> Allowed:
-        """The values around the answer that cost at most `loss`; None if the errors hide them."""
+    def allowed(self, loss: float, doubts: Tensor) -> Allowed:
+        """The values around the answer that cost at most `loss`; None if the errors hide them.
+
+        The `doubts` are those of `Support`, and count where they exceed the model's own errors.
+        """
+        errors = self.errors.maximum(doubts)
         within = ((self.losses <= loss) & self.feasible).tolist()
         # An error above the loss leaves a value in doubt, unless it is clearly out.
-        doubtful = ((self.errors > loss) & (self.losses - 2 * self.errors <= loss)).tolist()
+        doubtful = ((errors > loss) & (self.losses - 2 * errors <= loss)).tolist()
         if isinstance(self.kind, Index):
             return (
                 None
@@ -116,6 +122,7 @@ def slices(problem: Problem, x: Tensor, surface: Surface) -> list[Slice]:
                 kind,
                 points[:, i],
                 here,
+                (scaled - scaled[here]).to_sparse(),
                 *surface.losses(scaled),
                 surface.feasible(scaled),
                 near,

@@ -16,6 +16,7 @@ from ..solvers.plus.method import AstroBFDFPlus
 from ..solvers.plus.model import WILD, Model
 from ..solvers.plus.observations import HIGH, LOW, Observations
 from ..solvers.plus.region import Region
+from .support import Support
 
 # The most means in the model, and the rounds of fitting its weights.
 MOST_MEANS, ROUNDS = 700, 4
@@ -29,6 +30,7 @@ class Surface:
     Attributes:
         centre: The answer in scaled variables, `[k]`.
         points: Those of the rows in the model, likewise, `[p, k]`.
+        support: How far those of the high fidelity bear the model out.
     """
 
     def __init__(self, problem: Problem, x: Tensor, rows: Table, budget: float) -> None:
@@ -40,8 +42,10 @@ class Surface:
         data = data[data.means.isfinite()]
         if not data.worked(HIGH).any():
             raise ValueError("no replication of high has worked; give explain a budget")
-        # Rows that were bought for the explanation have inputs below zero.
-        bought = data.first + rows.inputs.max() + 1 < 0
+        # Rows that were bought for the explanation have inputs below zero, and so come first.
+        # Under a risk, the model counts them in blocks.
+        block = round(task.high_cost / problem.high_cost)
+        bought = data.first < data.first.min() + int(-rows.inputs.min()) // block
         # They show what a scale does. Beside a run's small steps, that would pass for a penalty.
         moved = data.values[bought] if bought.any() else data.values[:1]
         spreads = (moved.amax(dim=0) - moved.amin(dim=0)) / WILD
@@ -54,6 +58,7 @@ class Surface:
             for _ in range(ROUNDS):
                 model = Model(task, own, region, model, least_spread=spread)
             self._models.append(model)
+        self.support = self._support(data[data.fidelity == HIGH], problem.crn)
 
     def predict(self, scaled: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[p]` at points `[p, k]`, with the user's sign, and its standard deviation."""
@@ -75,6 +80,16 @@ class Surface:
         modelled = [model.means(points)[HIGH, :, None] for model in self._models[1:]]
         values = torch.cat([*modelled, self.scaling.known_constraints(points)], dim=1)
         return (values[1:] <= values[0].clamp(min=0) + 1e-12).all(dim=1)
+
+    def _support(self, high: Observations, crn: bool) -> Support:
+        means = self._models[0].means(torch.cat([self.centre[None], high.points]))[HIGH]
+        residuals = high.means - means[1:]
+        if crn:
+            # Common inputs shift their means alike, which is no fault of the model's.
+            alike = (high.first[:, None] == high.first) & (high.sizes[:, None] == high.sizes)
+            shifts = residuals.where(alike, torch.nan).nanquantile(0.5, dim=1)
+            residuals -= shifts.where(alike.sum(dim=1) > 2, 0)
+        return Support(high.points - self.centre, means[1:] - means[0], residuals)
 
 
 def _thinned(data: Observations, bought: Tensor) -> Observations:
