@@ -57,7 +57,7 @@ class Support:
             variances = (terms @ covariance[used][:, used] * terms).sum(dim=1)
             doubts = (terms @ corrections[used]).abs() + variances.clamp(min=0).sqrt()
             reached = ((least <= steps) & (steps <= most)).all(dim=1)
-            found.append(loss * doubts.where(reached, torch.inf))
+            found.append(loss * doubts.where(reached & doubts.isfinite(), torch.inf))
         return found
 
 
