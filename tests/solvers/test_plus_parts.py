@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchbf
 from torchbf.solvers.plus import hazard, kernels
 from torchbf.solvers.plus.design import most_informative
-from torchbf.solvers.plus.model import Model
+from torchbf.solvers.plus.model import KNEE, Model
 from torchbf.solvers.plus.observations import Observations
 from torchbf.solvers.plus.region import Region
 from torchbf.solvers.plus.surrogate import _nearest
@@ -37,13 +37,12 @@ def quadratic(x):
 
 def observed(points, values, fidelity=HIGH, first=0):
     """The means of `values` `[p, n]`, which come from the inputs numbered from `first`."""
-    unknown = torch.full_like(points[:, 0], torch.nan)
-    first = torch.full_like(unknown, first)
-    planned = Observations.planned(points, fidelity, first, values.shape[1], unknown)
+    first = torch.full_like(points[:, 0], first)
+    planned = Observations.planned(points, fidelity, first, values.shape[1])
     return planned.answered(values[..., None])
 
 
-def fitted(parts, **changes):
+def fitted(parts, knee=KNEE, **changes):
     """The model of these observations, refitted a few times as it is in a run."""
     tasks = []
 
@@ -54,7 +53,7 @@ def fitted(parts, **changes):
     torchbf.minimize(bowl(**changes), 10, method=Script(steps), seed=0, validation=0)
     model = None
     for _ in range(5):
-        model = Model(tasks[0], Observations.joined(*parts), REGION, model)
+        model = Model(tasks[0], Observations.joined(*parts), REGION, model, knee)
     return model
 
 
@@ -73,7 +72,7 @@ def model(request):
 
     lows = [part(LOW, slice(14), 0, 4), part(LOW, slice(10, 20), 4, 1)]
     highs = [part(HIGH, slice(6), 0, 2), part(HIGH, slice(4, 12), 3, 5)]
-    return fitted(highs if "low" in request.param else lows + highs, **request.param)
+    return fitted(highs if "low" in request.param else lows + highs, knee=1e6, **request.param)
 
 
 def dense_posterior(model, points, plan):
@@ -84,7 +83,8 @@ def dense_posterior(model, points, plan):
     """
     known, fit, levels = len(model.data), model.hyperparameters, model._scales.levels
     rows = Observations.joined(model.data, observed(points, points[:, :1]), plan)
-    described = model._described(rows, model._kernels.features(rows.points))
+    described = model._described(rows, model)
+    described.heights[:known] = model._rows.heights
     is_high, index = rows.fidelity == HIGH, torch.arange(len(rows))
     is_noisy = (index < known) | (index >= known + len(points))
 
@@ -132,10 +132,6 @@ def test_what_a_planned_batch_will_show_is_that_of_a_dense_gaussian_process(mode
     assert_near(cross, covariance[:7, 7:] - covariance[0, 7:])
 
 
-def test_the_means_kept_for_the_data_are_the_means_there(model):
-    assert_near(model.at_data[HIGH], model.means(model.data.points)[HIGH])
-
-
 def test_the_expansion_matches_finite_differences_of_the_mean(model):
     local, steps = tensor([0.3, -0.2]), 1e-3 * torch.eye(2, dtype=torch.float64)
 
@@ -180,7 +176,7 @@ def test_the_model_learns_how_the_noise_of_the_fidelities_is_correlated(correlat
     mixed = correlation * shared + (1 - correlation**2) ** 0.5 * own
     model = fitted(batches(shared.__getitem__, LOW) + batches(mixed.__getitem__), crn=False)
     in_sample = np.corrcoef(shared.flatten(), mixed.flatten())[0, 1]
-    assert model.noise_correlation == pytest.approx(in_sample, abs=0.1)
+    assert model.correlations[1] == pytest.approx(in_sample, abs=0.1)
 
 
 @pytest.mark.parametrize("with_first", [True, False])

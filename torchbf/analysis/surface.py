@@ -54,9 +54,9 @@ class Surface:
         self._models: list[Model] = []
         for values, spread in zip(data.values.T, spreads.tolist(), strict=True):
             own = replace(data, values=values[:, None])
-            model = Model(task, own, region, least_spread=spread)
+            model = Model(task, own, region, None, WILD, least_spread=spread)
             for _ in range(ROUNDS):
-                model = Model(task, own, region, model, least_spread=spread)
+                model = Model(task, own, region, model, WILD, least_spread=spread)
             self._models.append(model)
         self.support = self._support(data[data.fidelity == HIGH], problem.crn)
 

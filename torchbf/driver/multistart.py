@@ -15,7 +15,7 @@ from .. import checks
 from ..definition import sizes
 from ..definition.budget import Budget, BudgetTooSmallError
 from ..definition.problem import Problem, Vector, check_inside
-from ..estimation.differences import paired_differences
+from ..estimation.differences import paired_differences, ranked
 from ..estimation.feasibility import excess
 from ..results.result import Diagnostic
 from ..solvers.interface import (
@@ -30,6 +30,7 @@ from ..solvers.interface import (
     unmoved,
 )
 from ..solvers.merging import merged, split
+from ..solvers.points import admitted, sobol_points
 
 Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
 
@@ -70,14 +71,11 @@ def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
 
 def spread_out(task: Task, count: int) -> Tensor:
     """`count` distinct, valid points of a scrambled Sobol sequence in the box, `[count, k]`."""
-    seed = int(torch.randint(2**31, (), generator=task.generator))
-    sobol = torch.quasirandom.SobolEngine(task.dim, scramble=True, seed=seed)  # type: ignore[no-untyped-call]
     lower = task.lower.nan_to_num(neginf=-UNBOUNDED_SPREAD)
     upper = task.upper.nan_to_num(posinf=UNBOUNDED_SPREAD)
-    drawn = torch.lerp(lower, upper, sobol.draw(count, dtype=torch.float64))
-    found = _valid(task, drawn)
+    drawn = sobol_points(task, lower, upper, 2 * count + CANDIDATES)
+    found, drawn = _valid(task, drawn[:count]), drawn[count:]
     if len(found) < count:
-        drawn = torch.lerp(lower, upper, sobol.draw(count + CANDIDATES, dtype=torch.float64))
         # Known constraints may leave little of the box, but they do leave x0.
         for halvings in range(HALVINGS):
             found = _valid(task, torch.cat([found, drawn / 2**halvings]))
@@ -93,10 +91,8 @@ def spread_out(task: Task, count: int) -> Tensor:
 
 def _valid(task: Task, points: Tensor) -> Tensor:
     """`points` `[p, k]` rounded, without `x0`, repeats, and those that break a known constraint."""
-    points = task.round(points)
-    points = points[points.any(dim=1) & (task.known_constraints(points) <= 0).all(dim=1)]
-    firsts = np.unique(points.numpy() + 0.0, axis=0, return_index=True)[1]
-    return points[torch.from_numpy(np.sort(firsts))]
+    points = admitted(task, points)
+    return points[points.any(dim=1)]
 
 
 def search_from(task: Task, solver: Solver, others: Tensor) -> Asking[Stop]:
@@ -230,10 +226,7 @@ def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Askin
     # The lowest of those that fail least: differences from a huge penalty would all be equal.
     reference = min(values[working == working.max()], key=lambda row: float(row.nanmean()))
     means = reference.nanmean() + paired_differences(values, reference)
-    ranks = torch.stack(
-        [means.isnan(), excess(outputs[..., 1:]), means.nan_to_num(math.inf)], dim=1
-    )
-    order = sorted(range(len(branches)), key=lambda i: ranks[i].tolist())
+    order = ranked(torch.stack([means, excess(outputs[..., 1:])], dim=1)).tolist()
     best = branches[order[0]]
     for branch in branches:
         branch.leads = branch is best

@@ -77,7 +77,7 @@ class Run:
         ledger = self.ledger
         if ledger.in_flight:
             # They are being simulated somewhere, so they count whether or not a solver wants them.
-            if ledger.wanted is None and self.stop is None:
+            if ledger.wanted is None and self.stop is None and not self._awaits_last_spares:
                 first, *others = ledger.owed
                 ledger.want(first, handed_out=True)
                 for rows in others:
@@ -146,7 +146,11 @@ class Run:
     def enter(self, event: Asked | Paid | GivenUp) -> None:
         """Note a request or a payment, and run on to the next rows if it was the last one due."""
         self.ledger.enter(event)
-        self._pass_on_answer()
+        if not self._awaits_last_spares:
+            self._pass_on_answer()
+        elif self._search and not self._spares_matter:
+            spares(self._task)  # For this the solver takes in what has arrived, and recommends.
+            self._await_query(self._search, self.deadline)
 
     def _pass_on_answer(self) -> None:
         if (paid := self.ledger.answer()) is None:
@@ -209,6 +213,17 @@ class Run:
         return budget.reserved > 1 and owed < NEGLIGIBLE * budget.spent
 
     @property
+    def _spares_matter(self) -> bool:
+        """Whether enough spare rows are in flight that the answer should wait for them."""
+        owed = [rows for rows in self.ledger.in_flight if not rows.validation]
+        return self.offers_spares and bool(owed) and not self._last_rows_hardly_matter
+
+    @property
+    def _awaits_last_spares(self) -> bool:
+        """Whether the budget has ended the search, but for such rows."""
+        return self.offers_spares and self.stop is None and self.ledger.wanted is None
+
+    @property
     def _budget_has_grown(self) -> bool:
         return self.ledger.budget.limit > self._limit_when_ended
 
@@ -252,6 +267,8 @@ class Run:
         if self._reason_to_stop(search):
             self.ledger.drop_unused_spares()
         if stop := self._reason_to_stop(search):
+            if stop is OUT_OF_BUDGET and self._spares_matter:
+                return
             enough = rows_after(budget.spent / budget.high_cost, self._settings.validation)
             self._end(stop, budget.reserved if stop is OUT_OF_BUDGET else enough)
             return

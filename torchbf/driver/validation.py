@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..definition.risk import CVaR, scores
+from ..estimation.differences import paired_loss
 from ..estimation.feasibility import LEVEL, Assessment, Constraints
 from ..estimation.moments import mean_and_stderr
 from ..estimation.noise import Noise
@@ -134,11 +135,10 @@ def _only_start_works(start: Tensor, end: Tensor) -> bool:
 
 def _paired_gain(start: Tensor, end: Tensor, noise: Noise) -> tuple[float, float]:
     """The mean of `start - end`, both `[n]` on common inputs, and its standard error."""
-    halves = start / 2 - end / 2  # A whole difference could overflow, and pass for a failure.
-    gain, stderr = (2 * each for each in mean_and_stderr(halves))
+    paired = start.isfinite() & end.isfinite()
+    gain, stderr = paired_loss(start[paired], end[paired])
     if math.isnan(stderr):
         return gain, stderr
-    paired = halves.isfinite()
     size, pairs = float(torch.cat([start[paired], end[paired]]).abs().max()), int(paired.sum())
     if len(set(end[paired].tolist())) == pairs:
         # Equal differences of values that all differ: the noise cancels, but for rounding.

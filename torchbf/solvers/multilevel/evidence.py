@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...estimation.differences import Loss, paired_loss
 from ...estimation.moments import mean_and_stderr
 from ..interface import Asking
 from .meter import Meter
@@ -51,7 +52,8 @@ def verify(
     values = candidate.new_empty(len(points), 0)
     while count > 1:
         values = torch.cat([values, (yield from meter.values(points, meter.fresh(count)))], dim=1)
-        loss, seen = _loss(values[0], values[1])
+        found = paired_loss(values[0], values[1])
+        loss, seen = found if math.isfinite(found.stderr) else Loss(0.0, math.inf)
         # Until a rare cost has had its chance to arise, the spread that was seen may be too small.
         unseen = max(1 / values.shape[1] - 1 / MOST_INPUTS, 0.0)
         stderr = max(seen, min(spread * math.sqrt(unseen), tolerated))
@@ -76,16 +78,6 @@ def verify(
     proven = loss <= 2 * stderr and not hidden if has_moved else gained
     moved = Incumbent(candidate, pooled.gains, pooled.failures, *mean_and_stderr(values[0]))
     return moved if proven else pooled
-
-
-def _loss(values: Tensor, others: Tensor) -> tuple[float, float]:
-    """The mean of `values` less `others` `[n]`, and its error; infinite if most of them failed."""
-    if 2 * values.isfinite().sum() < others.isfinite().sum():
-        return math.inf, 0.0
-    if values.isfinite().any() and not others.isfinite().any():
-        return -math.inf, 0.0
-    loss, stderr = mean_and_stderr(values - others)
-    return (loss, stderr) if math.isfinite(stderr) else (0.0, math.inf)
 
 
 def is_minimum(meter: Meter, x: Tensor) -> Asking[bool]:

@@ -6,7 +6,8 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from .domain import Domain, distinct
+from ..points import distinct
+from .domain import Domain
 from .likelihood import cholesky
 from .observations import HIGH, Observations
 from .orders import PICKED_POINTS, Order
@@ -16,8 +17,7 @@ from .surrogate import Surrogate
 # The candidates' local distances from the centre. Points at the last two are too close to be
 # worth simulating; they stand for the fine position of the optimum.
 SHELLS, SIMULATED_SHELLS = (2.0, 1.2, 0.7, 0.4, 0.15, 0.05), 4
-# Orders are compared on so many points.
-TRIAL_POINTS = 10
+TRIAL_POINTS = 10  # Orders are compared on so many points.
 # Points are tried up to these log-odds of failure beyond the limit for an answer.
 HAZARD_ALLOWANCE = 3.0
 
@@ -42,7 +42,6 @@ class Candidates:
         self.pool = 1 + 2 * each * SIMULATED_SHELLS
         self.posterior = posterior = model.posterior(self.points)
         self.local = region.local(self.points[: self.pool])
-        self._fitted = model.means(self.points[: self.pool])
 
         violation, hazard = surrogate.violation(self.points), surrogate.hazard.excess(self.points)
         self._safe = violation <= violation[0]
@@ -74,46 +73,41 @@ class Candidates:
         pairs = 1 + 2 * torch.randperm(self.pool // 2, generator=self._task.generator)
         shuffled = torch.cat([pairs[:1] * 0, torch.stack([pairs, pairs + 1], dim=1).flatten()])
         trials = [shuffled[self._allowed[shuffled]][: min(o.points, TRIAL_POINTS)] for o in orders]
-        plans = [self._plan(order, trial) for order, trial in zip(orders, trials, strict=True)]
+        plans = [
+            order.plan(self.points[trial]) for order, trial in zip(orders, trials, strict=True)
+        ]
         own, cross = self._foresee(Observations.joined(*plans))
         own.diagonal().mul_(1 + 1e-9).add_(1e-12)
         rates = []
         edges = pairwise([0, *accumulate(map(len, plans))])
         for order, price, trial, edge in zip(orders, prices, trials, edges, strict=True):
             link = cross[:, (span := slice(*edge))].T
-            removed = (
-                (link * torch.linalg.solve_ex(own[span, span], link).result).sum().nan_to_num()
-            )
+            solved = torch.linalg.solve_ex(own[span, span], link).result
+            removed = (link * solved).sum().nan_to_num()
             rates.append(float(removed) / (price * order.size * len(trial)))
         return orders[rates.index(max(rates))]
 
-    def pick(self, order: Order, taken: Tensor, with_centre: bool) -> Tensor:
-        """Indices of the best points for `order`, apart from those already `taken` `[q, k]`."""
-        distances = torch.cdist(self.local, self._region.local(taken))
-        allowed = self._allowed & (distances > 1e-5).all(dim=1)
+    def pick(self, order: Order, with_centre: bool) -> Tensor:
+        """Indices of the best points for `order`."""
         single = order._replace(source="low" if order.source == "low" else "high", group=self.pool)
-        everywhere = self._plan(single, torch.arange(self.pool))
+        everywhere = single.plan(self.points[: self.pool])
         count = min(order.points, PICKED_POINTS)
-        return most_informative(*self._foresee(everywhere), allowed, count, with_centre)
+        return most_informative(*self._foresee(everywhere), self._allowed, count, with_centre)
 
-    def batch(self, order: Order, picked: Tensor) -> Observations:
-        """The rows at the `picked` points, and at others as far out if the order is for more."""
+    def batch(self, order: Order, picked: Tensor) -> Tensor:
+        """The `picked` points, and others as far out if the order is for more."""
         missing = order.points - PICKED_POINTS
         distances = self.local[picked[picked > 0]].norm(dim=1)
         if missing <= 0 or not len(distances):
-            return self._plan(order, picked)
+            return self.points[picked]
         distances = distances[torch.arange(math.ceil(missing / 2)) % len(distances)]
         more = self._around(distances, with_centre=False)[:missing]
-        points = distinct(torch.cat([more, self.points[picked]]))
-        return order.plan(points, self._model.means(points))
+        return distinct(torch.cat([more, self.points[picked]]))
 
     def _around(self, distances: Tensor, with_centre: bool) -> Tensor:
         task, region = self._task, self._region
         steps = random_directions(len(distances), task.dim, task.generator) * distances[:, None]
         return self._domain.admit(region.points(mirrored(steps)[not with_centre :]))
-
-    def _plan(self, order: Order, indices: Tensor) -> Observations:
-        return order.plan(self.points[indices], self._fitted[:, indices])
 
     def _foresee(self, plan: Observations) -> tuple[Tensor, Tensor]:
         """As `Posterior.foresee`, less what the pending rows will have shown by then."""

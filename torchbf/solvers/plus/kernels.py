@@ -26,8 +26,8 @@ SIGNAL = {
     "middle": 0.05,
     "long": 0.5,
 }
-# Replications do not average this away, but it is left out of predictions.
-MISFIT = {"far from the centre": 1e-4}
+# Replications do not average these away, but they are left out of predictions.
+MISFIT = {"far from the centre": 1e-4, "level of earlier data": 0.1, "shape of earlier data": 1e-3}
 PRIVATE_NOISE = {"constant": 0.1, "growing with the mean": 0.01}
 # Noise that points have in common when they share their random inputs.
 COMMON_NOISE = {"offset": 1.0, "slope": 0.03, "middle": 0.1}
@@ -55,11 +55,12 @@ class Features(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Observations, their features, and how far their means are above the lowest, `[p]`."""
+    """Observations, their features, their expected heights, and 1 for earlier data."""
 
     data: Observations
     features: Features
     heights: Tensor
+    earlier: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +102,14 @@ class Kernels:
     def between(self, a: Rows, b: Rows) -> Tensor:
         """Every kernel between two sets of observations, `[kernels, p, q]`."""
         out = self.signal(a.features, b.features, OFFSET + self.crn * len(COMMON_NOISE))
-        linear, _, _, _, short, middle, _, misfit, constant, growing, *common = out
+        linear, _, _, _, short, middle, long, misfit, level, shape, constant, growing, *common = out
         same_point, overlap = (short > 1 - 1e-10).double(), a.data.overlap(b.data)
         torch.mul(same_point, a.features.norms[:, None] ** 3, out=misfit)
+        torch.mul(torch.outer(a.earlier, b.earlier, out=level), long, out=shape)
         torch.mul(same_point, overlap, out=constant)
         torch.mul(constant, a.heights[:, None], out=growing).mul_(b.heights)
-        for kernel, shape in zip(common, (1.0, linear, middle), strict=False):
-            torch.mul(overlap, shape, out=kernel)
+        for kernel, factor in zip(common, (1.0, linear, middle), strict=False):
+            torch.mul(overlap, factor, out=kernel)
         return out
 
     def expand(self, data: Features, coefficients: Tensor, x: Tensor) -> Quadratic:

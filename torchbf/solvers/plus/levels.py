@@ -13,10 +13,8 @@ USUAL_COST = 0.1
 
 
 def usual_level(task: Task) -> int | None:
-    def oddness(level: int) -> float:
-        return abs(math.log(task.levels[level].cost / task.high_cost / USUAL_COST))
-
-    return min(range(1, len(task.levels)), key=oddness, default=None)
+    ratios = [abs(math.log(each.cost / task.high_cost / USUAL_COST)) for each in task.levels[1:]]
+    return 1 + ratios.index(min(ratios)) if ratios else None
 
 
 def best_level(task: Task, values: Tensor) -> int | None:

@@ -43,14 +43,20 @@ class Hyperparameters:
         """Of each fidelity's unknown level: wide beside the spread, and beside common offsets."""
         return 10 * (1 + float(self.weights[:, OFFSET : OFFSET + 1].sum()))
 
+    def mix(self, kernels: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        """The prior covariance from `kernels` `[kernels, p, q]`, given each side's fidelities."""
+        mixed = self.by_pair[:, : len(kernels)] @ kernels.flatten(1)
+        mixed[::2] += self.level_variance
+        return mixed.gather(0, (rows[:, None] + columns).view(1, -1)).view(kernels.shape[1:])
 
-class Block(NamedTuple):
-    """The kernels `[kernels, p, q]` between the data of two fidelities, whose sum is `pair`."""
 
-    pair: int
-    rows: slice
-    columns: slice
+class Sample(NamedTuple):
+    """The `kernels` `[kernels, p, p]` between `values` `[p]`, which have `extra` variances."""
+
     kernels: Tensor
+    fidelity: Tensor
+    values: Tensor
+    extra: Tensor
 
 
 class Fit(NamedTuple):
@@ -61,18 +67,12 @@ class Fit(NamedTuple):
     duals: Tensor
 
 
-def fit(
-    blocks: list[Block],
-    values: Tensor,
-    extra: Tensor,
-    start: Hyperparameters,
-    prior: Hyperparameters,
-) -> Fit:
-    """Move from `start` towards the posterior's mode, for `values` `[p]` with `extra` variances."""
-    current = _solve(blocks, values, extra, start)
+def fit(sample: Sample, start: Hyperparameters, prior: Hyperparameters) -> Fit:
+    """Move from `start` towards the posterior's mode."""
+    current = _solve(sample, start)
     for _ in range(MOST_STEPS):
-        improved, change = _step(blocks, current, prior)
-        current = _solve(blocks, values, extra, improved)
+        improved, change = _step(sample, current, prior)
+        current = _solve(sample, improved)
         if change < SETTLED:
             break
     return current
@@ -88,34 +88,25 @@ def cholesky(covariance: Tensor) -> Tensor:
     return covariance.diagonal().abs().sqrt().diag()
 
 
-def _solve(blocks: list[Block], values: Tensor, extra: Tensor, guess: Hyperparameters) -> Fit:
-    covariance = extra.diag()  # Only its lower triangle is read.
-    for pair, rows, columns, kernels in blocks:
-        mixed = (guess.by_pair[pair] @ kernels.flatten(1)).view(kernels.shape[1:])
-        covariance[rows, columns] += mixed if pair == 1 else mixed.add_(guess.level_variance)
-    factor = cholesky(covariance)
-    return Fit(guess, factor, torch.cholesky_solve(values[:, None], factor)[:, 0])
+def _solve(sample: Sample, guess: Hyperparameters) -> Fit:
+    covariance = guess.mix(sample.kernels, sample.fidelity, sample.fidelity)
+    factor = cholesky(covariance + sample.extra.diag())
+    return Fit(guess, factor, torch.cholesky_solve(sample.values[:, None], factor)[:, 0])
 
 
-def _step(
-    blocks: list[Block], current: Fit, prior: Hyperparameters
-) -> tuple[Hyperparameters, float]:
+def _step(sample: Sample, current: Fit, prior: Hyperparameters) -> tuple[Hyperparameters, float]:
     """Better hyperparameters, and the largest change among them in standard errors."""
-    guess, duals = current.hyperparameters, current.duals
+    guess, duals, high = current.hyperparameters, current.duals, sample.fidelity
     inverse = torch.cholesky_inverse(current.factor).T
-    # For each kernel M and pair of fidelities: duals·M·duals, and the trace of K⁻¹M.
-    sums = duals.new_zeros(3, 2, guess.weights.shape[1])
+    # For each kernel M, the sums duals·M·duals and trace(K⁻¹M) over each pair of fidelities.
+    pairs = (high[:, None] + high == torch.arange(3)[:, None, None])[:, None]
+    masked = pairs * torch.stack([duals.outer(duals), inverse])
+    lows, mixed, highs = masked.flatten(2) @ sample.kernels.flatten(1).T
     # The posterior means of the low fidelity's kernels at the high fidelity's rows.
-    parts = duals.new_zeros(guess.weights.shape[1], len(duals))
-    for pair, rows, columns, kernels in blocks:
-        products = kernels @ duals[columns]
-        sums[pair, 0] = products @ duals[rows]
-        sums[pair, 1] = kernels.flatten(1) @ inverse[rows, columns].flatten()
-        if pair:
-            parts[:, rows] += products * guess.by_pair[pair - 1, :, None]
+    products = sample.kernels @ (duals[:, None] * torch.stack([1 - high, high], dim=1))
+    parts = high * (products * guess.by_pair[:2].T[:, None]).sum(dim=2)
 
-    lows, mixed, highs = sums
-    both = torch.stack([lows + guess.factors * (2 * mixed + guess.factors * highs), highs], dim=1)
+    both = torch.stack([lows + guess.factors * (mixed + guess.factors * highs), highs], dim=1)
     squares, freedom = (both * guess.weights).clamp(min=0)
     growth = _log_growth(squares, freedom, (prior.weights / guess.weights).log())
     change = float((growth.abs() * (squares + freedom).sqrt()).max())
@@ -124,7 +115,7 @@ def _step(
     is_noise = torch.arange(len(parts)) >= NOISES.start
     membership = torch.stack([~is_noise, is_noise]).double()
     basis = membership @ parts
-    traces = membership @ (guess.weights[0] * (mixed[1] + guess.factors * highs[1]))
+    traces = membership @ (guess.weights[0] * (mixed[1] / 2 + guess.factors * highs[1]))
     std = MULTIPLE_STD * guess.multiples.abs().clamp(min=1)
     gradient = basis @ duals - traces + (prior.multiples - guess.multiples) / std**2
     information = basis @ inverse @ basis.T + (std**-2).diag()

@@ -14,6 +14,10 @@ from .sweep import Sweeps
 
 # Memory and time grow with the square and the cube of the number of variables.
 MAX_VARIABLES = 250
+FREE_STEPS = 4  # Those that earlier data allow without another batch.
+
+WITHIN_TOLERANCE = Stop(Status.TOLERANCE, "the gain still to be had is within the tolerance")
+CONVERGED = Stop(Status.CONVERGED, "there is no noise, and no gain near or far")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,18 +44,17 @@ class AstroBFDFPlus(Solver):
         orders = Orders(task, window(task))
         opening = Opening(task, orders, self.initial_radius)
         if region := opening.around_data():  # Earlier data give an answer before anything is paid.
-            early = Search(task, orders, region, opening.scales, opening.data, opening.warp)
-            early.use_earlier_data()
+            Search(task, orders, region, opening.scales, opening.data).advance(FREE_STEPS)
         offer_spares(task, opening.spares)
         region = yield from opening.run()
-        search = Search(task, orders, region, opening.scales, opening.data, opening.warp)
+        search = Search(task, orders, region, opening.scales, opening.data)
         offer_spares(task, search.spares)
         if len(opening.data):
-            search.use_earlier_data()
+            search.advance(FREE_STEPS)
         sweeps = Sweeps(task, orders, opening.scales)
         while True:
-            yield from sweeps.test_for_noise(search.answer)
             search.advance()
+            yield from sweeps.test_for_noise(search)
             if sweeps.due(search):
                 winner = yield from sweeps.look(search)
                 if winner is not None:
@@ -59,9 +62,7 @@ class AstroBFDFPlus(Solver):
                     yield from search.jump(winner)
                     continue
                 if search.within_tolerance:
-                    return Stop(
-                        Status.TOLERANCE, "the gain still to be had is within the tolerance"
-                    )
+                    return WITHIN_TOLERANCE
                 if search.settled and orders.tally.exact:
-                    return Stop(Status.CONVERGED, "there is no noise, and no gain near or far")
+                    return CONVERGED
             yield from search.sample()

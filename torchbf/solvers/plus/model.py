@@ -7,7 +7,7 @@ from ..interface import Task
 from ..quadratic import Quadratic
 from . import likelihood, scales
 from .kernels import NOISES, OFFSET, SIGNALS, Features, Kernels, Rows
-from .likelihood import Block, Hyperparameters
+from .likelihood import Hyperparameters, Sample
 from .observations import HIGH, LOW, Observations
 from .region import Region
 
@@ -18,13 +18,15 @@ DISCREPANCY = (0.05, 0.2)
 # How much of the earlier model stays in the next one's priors, since old data leave the fit.
 MEMORY = 0.5
 MULTIPLE_MEMORY = 0.8
-# A mean so many spreads above its neighbours is wild. It stays as it is, but this share of its
-# squared height is added to its variance.
-WILD, WILD_VARIANCE = 5.0, 0.2
+# A mean counts in full up to so many spreads above its neighbours, and by its logarithm beyond, so
+# that a steep wall cannot pass for noise. The knee moves up with what the last model expected.
+KNEE = 1.0
+WILD = 5.0  # So many times as high, it is wild,
+WILD_VARIANCE = 0.2  # and this share of its squared height is added to its variance.
 
 
 class Model:
-    """The posterior given finite `data`, with the low fidelity's rows first.
+    """The posterior given finite `data`.
 
     Each fidelity is measured from its own level in a unit of its own. Means and covariances are
     in the high fidelity's unit, unless they are said to be in the user's.
@@ -32,7 +34,6 @@ class Model:
     Attributes:
         flat: Whether the high fidelity's values near the centre are all equal.
         wildness: How far each mean is above its neighbours, where 1 is wild, `[p]`.
-        at_data: Each fidelity's mean at the data's points in the user's units, `[2, p]`.
     """
 
     units: Tensor
@@ -44,36 +45,37 @@ class Model:
         data: Observations,
         region: Region,
         earlier: "Model | None" = None,
-        indicator: bool = False,
+        knee: float = KNEE,
         least_spread: float = 0.0,
     ) -> None:
         self.data, self.region = data, region
         self._kernels = Kernels(region, task.crn)
         self._features = self._kernels.features(data.points)
         units = earlier.units if earlier else data.means.new_zeros(2)
-        self._scales = scales.measure(data, self._features.norms, task.crn, units)
+        self._scales = scales.measure(data, self._features.local, task.crn, units)
         self._scales.spreads.clamp_(min=least_spread)
         rounding = 4 * max(task.precision, 2**-52) * self._scales.levels[HIGH].abs()
         self.flat = bool(self._scales.spreads[HIGH] <= rounding)
         start, prior = self._starting_point(bool((data.fidelity == LOW).any()), earlier)
 
-        units, limits = self.units[data.fidelity], WILD * (1 + self._features.norms)
-        # The rare ones of an output that may be an indicator are its whole signal.
-        limits *= 10 if indicator else 1
-        values = ((data.means - self._scales.levels[data.fidelity]) / units).clamp(-1e100, 1e100)
-        self.wildness = (self._scales.excess / units / limits).clamp(-1e100, 1e100)
-        extra = WILD_VARIANCE * limits**2 * (self.wildness.clamp(min=1) ** 2 - 1)
-        self._rows = self._described(data, self._features)
-        blocks = self._blocks()
-        self.hyperparameters, self._factor, self._duals = likelihood.fit(
-            blocks, values, extra, start, prior
-        )
+        self._rows = self._described(data, earlier)
+        units = self.units[data.fidelity]
+        knees = knee * (1 + self._features.norms / 2 + self._rows.heights)
+        heights = ((data.means - self._scales.bases) / units / knees).clamp(-1e100, 1e100)
+        self.wildness = heights / WILD
+        beyond = knees * heights.clamp(min=1).log()
+        # Subtracting the excess instead would lose all else to rounding, beside a huge penalty.
+        means = data.means.where(heights <= 1, self._scales.bases + units * (knees + beyond))
+        values = ((means - self._scales.levels[data.fidelity]) / units).clamp(-1e100, 1e100)
+        extra = WILD_VARIANCE * beyond**2 * (self.wildness > 1)
+        kernels = self._kernels.between(self._rows, self._rows)
+        sample = Sample(kernels, data.fidelity, values, extra)
+        self.hyperparameters, self._factor, self._duals = likelihood.fit(sample, start, prior)
 
         pairs = torch.stack([data.fidelity, data.fidelity + 1])
         self._coefficients = self.hyperparameters.by_pair[pairs, :SIGNALS].mT * self._duals
         shifts = torch.zeros(2, dtype=torch.float64).index_add(0, data.fidelity, self._duals)
         self._shifts = self.hyperparameters.level_variance * shifts
-        self.at_data = self._means_at_data(blocks)
 
     @property
     def noise(self) -> float:
@@ -83,27 +85,18 @@ class Model:
         return float(2 * constant + growing + weights[OFFSET + 1 :].sum())
 
     @property
-    def noise_correlation(self) -> float:
-        """Between the fidelities, in the noise of such a difference."""
+    def correlations(self) -> list[float]:
+        """Between the fidelities: of their means, and of the noise of such a difference."""
         weights = self.hyperparameters.by_pair
-        low, both, high = weights[:, NOISES].sum(dim=1) - weights[:, OFFSET : OFFSET + 1].sum(dim=1)
-        return float(both / (low * high).sqrt())
-
-    @property
-    def signal_correlation(self) -> float:
-        """The same for their means."""
-        low, both, high = self.hyperparameters.by_pair[:, :SIGNALS].sum(dim=1)
-        return float(both / (low * high).sqrt())
-
-    def misfit(self, points: Tensor) -> Tensor:
-        """How wrong the mean may be at `points` `[p, k]` because of their distance, `[p]`."""
-        distances: Tensor = self.region.local(points).norm(dim=1)
-        return self.hyperparameters.by_pair[2, SIGNALS].sqrt() * distances**3
+        noises = weights[:, NOISES].sum(dim=1) - weights[:, OFFSET : OFFSET + 1].sum(dim=1)
+        low, both, high = torch.stack([weights[:, :SIGNALS].sum(dim=1), noises], dim=1)
+        return (both / (low * high).sqrt()).tolist()
 
     def means(self, points: Tensor) -> Tensor:
         """Each fidelity's mean at `points` `[p, k]` in the user's units, `[2, p]`."""
         kernels = self._kernels.signal(self._features, self._kernels.features(points))
-        return self._in_users_units(self._coefficients.flatten(1) @ kernels.flatten(0, 1))
+        means = self._coefficients.flatten(1) @ kernels.flatten(0, 1) + self._shifts[:, None]
+        return self._scales.levels[:, None] + self.units[:, None] * means
 
     def std_at(self, x: Tensor) -> float:
         """The standard deviation of the high fidelity's mean at `x` `[k]`, in the user's units."""
@@ -141,44 +134,16 @@ class Model:
         weights = weights ** (1 - MEMORY) * start.weights**MEMORY
         return start, Hyperparameters(weights, multiples.lerp(start.multiples, MULTIPLE_MEMORY))
 
-    def _described(self, data: Observations, features: Features) -> Rows:
-        heights = (data.fitted - self._scales.floors[data.fidelity]) / self.units[data.fidelity]
-        return Rows(data, features, heights.nan_to_num().clamp(0, 1e3) + features.norms / 2)
-
-    def _blocks(self) -> list[Block]:
-        data, features, heights = self._rows
-        lows = int((data.fidelity == 0).sum())
-        spans = {1: slice(lows, None)} | ({0: slice(lows)} if lows else {})
-        rows = {
-            fidelity: Rows(data[span], Features(*(each[span] for each in features)), heights[span])
-            for fidelity, span in spans.items()
-        }
-        return [
-            Block(i + j, spans[i], spans[j], self._kernels.between(rows[i], rows[j]))
-            for i in spans
-            for j in spans
-            if j <= i
-        ]
-
-    def _means_at_data(self, blocks: list[Block]) -> Tensor:
-        means = self._duals.new_zeros(2, len(self.data))
-        for pair, rows, columns, kernels in blocks:
-            signal = kernels[:SIGNALS]
-            means[:, columns] += self._coefficients[..., rows].flatten(1) @ signal.flatten(0, 1)
-            if pair == 1:
-                means[:, rows] += (
-                    (signal @ self._coefficients[..., columns].permute(1, 2, 0)).sum(0).T
-                )
-        return self._in_users_units(means)
-
-    def _in_users_units(self, means: Tensor) -> Tensor:
-        return self._scales.levels[:, None] + self.units[:, None] * (means + self._shifts[:, None])
-
-    def _mix(self, kernels: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-        """The prior covariance from `kernels` `[kernels, p, q]`, given each side's fidelities."""
-        mixed = self.hyperparameters.by_pair[:, : len(kernels)] @ kernels.flatten(1)
-        mixed[::2] += self.hyperparameters.level_variance
-        return mixed.gather(0, (rows[:, None] + columns).view(1, -1)).view(kernels.shape[1:])
+    def _described(self, data: Observations, guide: "Model | None") -> Rows:
+        """With the heights above the centre that the `guide` expects."""
+        features = self._kernels.features(data.points)
+        heights = features.norms / 2
+        if guide is not None:
+            means = guide.means(torch.cat([self.region.centre[None], data.points]))
+            rises = (means[:, 1:] - means[:, :1]) / self.units[:, None]
+            heights += rises.gather(0, data.fidelity[None])[0].nan_to_num().clamp(0, 1e3)
+        earlier = (data.first < 0) & (self.data.first >= 0).any()
+        return Rows(data, features, heights, earlier.double())
 
     def _explained(self, cross: Tensor) -> Tensor:
         explained: Tensor = torch.linalg.solve_triangular(self._factor, cross.T, upper=False)
@@ -197,24 +162,22 @@ class Posterior:
     def __init__(self, model: Model, features: Features) -> None:
         self._model, self._features = model, features
         self._high = high = torch.ones(len(features.norms), dtype=torch.int64)
-        signal = model._kernels.signal
-        cross = model._mix(signal(features, model._features), high, model.data.fidelity)
+        signal, mix = model._kernels.signal, model.hyperparameters.mix
+        cross = mix(signal(features, model._features), high, model.data.fidelity)
         self._explained = model._explained(cross)
         self.mean = cross @ model._duals
-        self.covariance = covariance = model._mix(signal(features, features), high, high)
+        self.covariance = covariance = mix(signal(features, features), high, high)
         covariance.addmm_(self._explained.T, self._explained, alpha=-1)
-        self.std = (
-            (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clamp(min=0).sqrt()
-        )
+        variances = covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]
+        self.std = variances.clamp(min=0).sqrt()
 
     def foresee(self, plan: Observations) -> tuple[Tensor, Tensor]:
         """The covariance `[q, q]` of planned means, and theirs `[p, q]` with those differences."""
-        model, kernels = self._model, self._model._kernels
-        rows, fidelity = model._described(plan, kernels.features(plan.points)), plan.fidelity
-        known = model._explained(
-            model._mix(kernels.between(rows, model._rows), fidelity, model.data.fidelity)
-        )
-        own = model._mix(kernels.between(rows, rows), fidelity, fidelity)
-        cross = model._mix(kernels.signal(self._features, rows.features), self._high, fidelity)
+        model, kernels, mix = self._model, self._model._kernels, self._model.hyperparameters.mix
+        rows, fidelity = model._described(plan, model), plan.fidelity
+        with_data = mix(kernels.between(rows, model._rows), fidelity, model.data.fidelity)
+        known = model._explained(with_data)
+        own = mix(kernels.between(rows, rows), fidelity, fidelity)
+        cross = mix(kernels.signal(self._features, rows.features), self._high, fidelity)
         cross.addmm_(self._explained.T, known, alpha=-1)
         return own.addmm_(known.T, known, alpha=-1), cross - cross[0]

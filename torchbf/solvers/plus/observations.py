@@ -7,10 +7,8 @@ from torch import Tensor
 
 from ..interface import Replications, Task
 
-# Larger values would overflow in sums and differences.
-LARGEST = 1e290
-# The model's two fidelities.
-LOW, HIGH = 0, 1
+LARGEST = 1e290  # Larger values would overflow in sums and differences.
+LOW, HIGH = 0, 1  # The model's two fidelities.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +19,6 @@ class Observations:
         fidelity: `LOW` or `HIGH`.
         first: The number of the mean's first replication.
         sizes: How many consecutive replications it has.
-        fitted: The model's latest estimate of the mean output there; NaN before there is one.
         values: The objective and then each constraint, `[p, outputs]`; NaN if all failed.
         failed: The share of the replications that failed.
     """
@@ -30,32 +27,25 @@ class Observations:
     fidelity: Tensor
     first: Tensor
     sizes: Tensor
-    fitted: Tensor
     values: Tensor
     failed: Tensor
 
     @classmethod
-    def planned(
-        cls, points: Tensor, fidelity: int, first: Tensor, size: int, fitted: Tensor
-    ) -> "Observations":
+    def planned(cls, points: Tensor, fidelity: int, first: Tensor, size: int) -> "Observations":
         """Observations that have no values yet."""
-        sizes, means, failed = (torch.full_like(fitted, each) for each in (size, torch.nan, 0))
+        sizes, means, failed = (torch.full_like(first, each) for each in (size, torch.nan, 0))
         fidelities = torch.full((len(points),), fidelity)
-        return cls(points, fidelities, first, sizes, fitted, means[:, None], failed)
-
-    @classmethod
-    def none(cls, task: Task) -> "Observations":
-        empty = cls.planned(task.x0[None][:0], HIGH, task.x0[:0], 1, task.x0[:0])
-        return replace(empty, values=task.x0.new_empty(0, 1 + task.constraints))
+        return cls(points, fidelities, first, sizes, means[:, None], failed)
 
     @classmethod
     def earlier(cls, task: Task, low: int | None) -> "Observations":
         """The task's data of the high level and of `low`, averaged over consecutive inputs."""
         if (
             task.earlier is None
-            or not (kept := (task.earlier.levels == 0) | (task.earlier.levels == (low or 0))).any()
+            or not (kept := torch.isin(task.earlier.levels, torch.tensor([0, low or 0]))).any()
         ):
-            return cls.none(task)
+            empty = cls.planned(task.x0[None][:0], HIGH, task.x0[:0], 1)
+            return replace(empty, values=task.x0.new_empty(0, 1 + task.constraints))
         data = Replications(*(column[kept] for column in task.earlier))
         same = (data.points[1:] == data.points[:-1]).all(dim=1) & (data.levels.diff() == 0)
         begins = torch.cat([same.new_ones(1), ~same | (data.inputs.diff() != 1)])
@@ -65,8 +55,8 @@ class Observations:
         # Below zero, since the solver's own inputs are others.
         first = (data.inputs - data.inputs.max() - 1)[begins].double()
         means = (torch.stack(sums) / (sizes - failures)).T
-        fidelity, unknown = (data.levels[begins] == 0).long(), torch.full_like(sizes, torch.nan)
-        return cls(data.points[begins], fidelity, first, sizes, unknown, means, failures / sizes)
+        fidelity = (data.levels[begins] == 0).long()
+        return cls(data.points[begins], fidelity, first, sizes, means, failures / sizes)
 
     @classmethod
     def joined(cls, *parts: "Observations") -> "Observations":
@@ -86,10 +76,6 @@ class Observations:
     def worked(self, fidelity: int) -> Tensor:
         """Which are of that fidelity and have a value, `[p]`."""
         return (self.fidelity == fidelity) & self.means.isfinite()
-
-    def using(self, first: int, size: int) -> Tensor:
-        """The points that have had any of so many inputs from `first` on."""
-        return self.points[(self.first < first + size) & (self.first + self.sizes > first)]
 
     def answered(self, values: Tensor) -> "Observations":
         """With the `values` `[p, n, outputs]` of their replications."""

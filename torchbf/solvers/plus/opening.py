@@ -5,20 +5,19 @@ import math
 import torch
 
 from ..interface import Asking, Spare, Task, has_start, other_steps
+from ..points import admitted, distinct, is_valid, sobol_points
 from . import shape
-from .domain import Domain, distinct
+from .domain import Domain
 from .levels import best_level
 from .observations import HIGH, LOW, Observations
-from .orders import Order, Orders, objective
+from .orders import Order, Orders
 from .region import Region, mirrored, random_directions
-from .screening import best_rows, checked, screen
-from .warp import Warp
+from .screening import best_rows, checked, recommend_best_seen, screen
 
-# The first region moves each variable by about this share of its scale.
-FIRST_WIDTH = 0.7
-# Two guesses at a variable's scale that differ by this factor are settled by steps that grow by
-# the second, until the value is worse by the third number of standard deviations.
-DOUBTFUL, STRIDE, WORSE = 300.0, 8.0, 4.0
+FIRST_WIDTH = 0.7  # The first region moves each variable by about this share of its scale.
+DOUBTFUL = 300.0  # Two guesses at a scale that differ by this factor are put to the test,
+SETTLED = 8.0  # until they are within this one.
+CLEAR = 4.0  # A step's gain or loss is clear at so many standard deviations of the noise.
 # The pilot sample of a ladder has so many points and inputs, and may cost this share of the budget.
 PILOT_POINTS, PILOT_INPUTS, PILOT_SHARE = 3, 4, 0.15
 
@@ -35,7 +34,9 @@ class Opening:
         self._task, self._orders, self._radius = task, orders, radius
         # A step of length √k moves each of k variables by about 1.
         self.scales = torch.full_like(task.x0, math.sqrt(task.dim))
-        self.data, self.warp, self._x = Observations.earlier(task, orders.low), Warp(), task.x0
+        self.data, self._x = Observations.earlier(task, orders.low), task.x0
+        self._boxed = bool((task.upper - task.lower).isfinite().all())
+        self._stays_near = has_start(task) or not self._boxed
 
     def run(self) -> Asking[Region]:
         task, orders = self._task, self._orders
@@ -44,16 +45,14 @@ class Opening:
             if len(high := self.data[self.data.fidelity == HIGH]):
                 orders.tally.add(high.points, high.values[:, None])
             return (yield from open_region(task, orders, self.around_data() or self._region))
-        boxed = bool((task.upper - task.lower).isfinite().all())
-        if has_start(task) or not boxed:
+        if self._stays_near:
             yield from self._find_scales()
             yield from self._choose_level()
             region = yield from open_region(task, orders, self._region)
             seen = Observations.joined(*orders.arrived)
-            if not boxed or len(torch.unique(seen.values[seen.worked(HIGH)], dim=0)) > 1:
+            if not self._boxed or len(torch.unique(seen.values[seen.worked(HIGH)], dim=0)) > 1:
                 return region
         self._x = yield from screen(task, orders)
-        self.warp = Warp.fitted(Observations.joined(*orders.arrived))
         return (yield from open_region(task, orders, self._region))
 
     def around_data(self) -> Region | None:
@@ -63,18 +62,28 @@ class Opening:
         known, region = distinct(data.points[data.worked(HIGH)]), self._region
         if len(known) <= self._task.dim + 1:
             return None
-        distances = region.local(known).norm(dim=1)
-        # Data that cover more than a region are like those of a screening.
-        self.warp = Warp.fitted(data) if distances.median() > 1 else Warp()
-        nearest = distances.argsort(stable=True)[1 : 8 * (self._task.dim + 2)]
-        region = Region.spanning(self._x, known[nearest], region.widths)
+        order = region.local(known).norm(dim=1).argsort(stable=True)
+        nearest = known[order[1 : min(4 * (self._task.dim + 2), 1 + len(known) // 2)]]
+        shares = (region.local(nearest).square().mean(dim=0) * self._task.dim).sqrt().clamp(max=1)
+        # A variable that they hardly vary has still to be explored.
+        region = region.scaled(shares.where(shares > 1e-3 * shares.max(), 1.0))
         return region.at_least(self._task.spacing(self._x))
 
     def spares(self) -> list[Spare]:
-        """More points of the first region, at the cheaper fidelity."""
-        order = self._orders.opening()
-        order = order._replace(source="low" if self._orders.low else "high")
-        return self._orders.post(order, _first_batch(self._task, order, self._region))
+        """Untried points of the first region or else of the box, at the cheaper fidelity."""
+        task, orders, region = self._task, self._orders, self._region
+        if orders.arrived:
+            recommend_best_seen(task, orders)
+        order = orders.opening()._replace(source="low" if orders.low else "high")
+        reach = 2 * region.widths / math.sqrt(task.dim)
+        boxes = [(region.centre - reach, region.centre + reach)] if self._stays_near else []
+        boxes += [(task.lower, task.upper)] * self._boxed
+        points = torch.cat([sobol_points(task, *box, 4 * order.points) for box in boxes])
+        points = admitted(task, points)
+        known = Observations.joined(self.data, *orders.arrived, *orders.pending).points
+        untried = points[(points[:, None] != known).any(dim=2).all(dim=1)][: order.points]
+        plan = order.plan(untried) if len(untried) else _first_batch(task, order, region)
+        return orders.post(order, plan)
 
     @property
     def _region(self) -> Region:
@@ -98,35 +107,33 @@ class Opening:
             orders.note(LOW, points, outputs[level], first)
 
     def _find_scales(self) -> Asking[None]:
-        """Bracket a minimum along each axis whose scale is in doubt."""
-        task, guesses = self._task, other_steps(self._task)
-        for axis in (guesses.log().abs() > math.log(DOUBTFUL)).nonzero()[:, 0].tolist():
-            start = yield from self._orders.trial(self._x[None], 3)
-            repeats = start[0, :, 0]
-            best, margin = float(repeats.median()), WORSE * float(repeats.std().nan_to_num(0, 0))
-            origin, (step, longest) = self._x, sorted([1.0, float(guesses[axis])])
-            sides = origin.new_tensor([[-1], [1]]) * (torch.arange(task.dim) == axis)
-            rises = origin.new_zeros(2)
-            while len(sides) and step < 5 * longest:
-                ends = origin + step * sides
-                points = task.round(ends)
-                valid = (task.known_constraints(points) <= 0).all(dim=1)
-                sides, ends, points, rises = (each[valid] for each in (sides, ends, points, rises))
-                if not len(points):
-                    break
-                values = objective((yield from self._orders.trial(points, 1)), start.amax(dim=1))[
-                    :, 0
-                ]
-                if values.min() < best - margin:
-                    self._x, best = points[values.argmin()], float(values.min())
-                if not (rises > margin).all():
-                    self.scales[axis] = math.sqrt(task.dim) * step / 3
-                # Three replications may understate the noise, so a rise must grow with the step.
-                latest, inside = values - best, ends == ends.clamp(task.lower, task.upper)
-                going = ~(
-                    (rises > margin) & (latest >= (STRIDE / 2 * rises).clamp(max=10 * margin))
-                ) & inside.all(dim=1)
-                sides, rises, step = sides[going], latest[going], STRIDE * step
+        """Bisect between two guesses at each scale, for the longest step that is not far worse."""
+        task, orders, guesses = self._task, self._orders, other_steps(self._task)
+        if not (doubted := guesses.log().abs() > math.log(DOUBTFUL)).any():
+            return
+        short, long = guesses.clamp(max=1).where(doubted, 1), guesses.clamp(min=1).where(doubted, 1)
+        steps, stride, funds, first = long, 6.0, task.remaining / 3, orders.fresh_inputs(3)
+        start = (yield from orders.buy(0, task.x0[None], 3, first))[0, :, 0]
+        start = start.nan_to_num(math.inf).clamp(-1e150, 1e150)
+        noise, gains = CLEAR * float(start.std()), torch.zeros_like(steps)
+        while doubted.any() and (funds := funds - 2 * int(doubted.sum()) * task.high_cost) > 0:
+            ends = mirrored(FIRST_WIDTH * steps.diag()[doubted])[1:]
+            points, rises = task.round(ends), torch.full_like(ends[:, 0], math.inf)
+            inside = (ends == ends.clamp(task.lower, task.upper)).all(dim=1)
+            if (tried := inside & is_valid(task, points)).any():
+                values = (yield from orders.buy(0, points[tried], 1, first))[:, 0, 0]
+                rises[tried] = values.nan_to_num(math.inf) - start[0]
+            if rises.min() < -max(noise, float(gains.max())):
+                self._x = points[rises.argmin()]
+            rises = gains.masked_scatter(doubted, rises.view(-1, 2).amin(dim=1))
+            gains = gains.maximum(-rises)
+            # A step must keep most of its own axis's gain, or else lose less than another gains.
+            too_long = doubted & (rises > (-gains / 2).where(gains > noise, gains.max() + noise))
+            short, long = steps.where(doubted & ~too_long, short), steps.where(too_long, long)
+            # The longer guess is the likelier, so the first strides from it are short.
+            steps = (short * long).sqrt().maximum(long / stride)
+            doubted, stride = long > SETTLED * short, stride * stride
+        self.scales *= steps
 
 
 def open_region(task: Task, orders: Orders, region: Region) -> Asking[Region]:
@@ -134,9 +141,8 @@ def open_region(task: Task, orders: Orders, region: Region) -> Asking[Region]:
     while True:
         region, order = region.at_least(task.spacing(region.centre)), orders.opening()
         yield from orders.place(order, plan := _first_batch(task, order, region))
-        if orders.tally.means(plan.points).isfinite().any() or any(
-            rows.worked(HIGH).any() for rows in orders.arrived[-2:]
-        ):
+        worked = any(rows.worked(HIGH).any() for rows in orders.arrived[-2:])
+        if worked or orders.tally.means(plan.points).isfinite().any():
             return region
         region = region.scaled(0.5)
 
@@ -144,4 +150,4 @@ def open_region(task: Task, orders: Orders, region: Region) -> Asking[Region]:
 def _first_batch(task: Task, order: Order, region: Region) -> Observations:
     steps = mirrored(random_directions(order.points // 2, task.dim, task.generator))
     points = distinct(Domain(task, region).admit(region.points(steps[: order.points])))
-    return order.plan(points, points.new_full((2, len(points)), math.nan))
+    return order.plan(points)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...definition.fidelities import Fidelity
 from ..interface import Asking, Query, Spare, Task
-from .domain import distinct
+from ..points import distinct
 from .levels import usual_level
 from .observations import HIGH, LOW, Observations
 from .tally import Tally
@@ -17,18 +17,13 @@ from .tally import Tally
 FIDELITIES = {"low": (LOW,), "high": (HIGH,), "both": (LOW, HIGH)}
 # However little a low replication costs, its time and memory count as this much of a high one.
 LEAST_LOW_COST = 1e-3
-# A batch costs at most this share of all that was spent before it.
-GROWTH = 0.07
+GROWTH = 0.07  # A batch costs at most this share of all that was spent before it.
 # It is less where noise does not limit the model: this share of the replications that the model's
 # precision is worth. More variables need more steps, so k of them allow k / 2 times less.
 PRECISION_SHARE = 0.1
 # The most points that share their inputs: with more, a batch would show one sample path alone.
 LARGEST_GROUP = 8
-# Each low-fidelity batch in a row makes the next count as dearer by this share, so that the
-# model's trust in the low fidelity is put to the test.
-SURCHARGE = 0.05
-# So many of a batch's points are picked one by one, and only so many may reuse an input.
-PICKED_POINTS = 24
+PICKED_POINTS = 24  # So many of a batch's points are picked one by one.
 
 
 class Order(NamedTuple):
@@ -46,18 +41,14 @@ class Order(NamedTuple):
     first: int
     group: int = LARGEST_GROUP
 
-    def plan(self, points: Tensor, fitted: Tensor) -> Observations:
-        """The rows at `points` `[p, k]`, where the fidelities' `fitted` means are `[2, p]`."""
+    def plan(self, points: Tensor) -> Observations:
+        """Its rows at `points` `[p, k]`."""
         # Points left over join the last group, since one alone would show only its offset.
         last = max(0, len(points) // self.group - 1)
         groups = (torch.arange(len(points)) // self.group).clamp(max=last)
         first = self.first + self.size * groups.double()
-        return Observations.joined(
-            *(
-                Observations.planned(points, fidelity, first, self.size, fitted[fidelity])
-                for fidelity in FIDELITIES[self.source]
-            )
-        )
+        parts = (Observations.planned(points, i, first, self.size) for i in FIDELITIES[self.source])
+        return Observations.joined(*parts)
 
 
 class Orders:
@@ -73,7 +64,7 @@ class Orders:
     """
 
     def __init__(self, task: Task, window: int) -> None:
-        self._task, self.unused, self._low_streak = task, 0, 0
+        self._task, self.unused = task, 0
         self.low, self.tally, self.last = usual_level(task), Tally(task), Order("high", 1, 1, 0)
         self.arrived: list[Observations] = []
         self.pending: list[Observations] = []
@@ -91,21 +82,22 @@ class Orders:
     def opening(self) -> Order:
         """The first order in a new region, which shows every fidelity."""
         points = max(self._wide, min(self._task.dim, 10) + 2)
-        return Order(next(iter(self._prices())), points, max(1, self._call // points), self.unused)
+        source, price = next(iter(self._prices().items()))
+        if self._task.spent:  # A budget that cannot pay for a first batch is refused.
+            points = max(2, min(points, int(self._task.remaining / price / 2)))
+        return Order(source, points, max(1, self._call // points), self.unused)
 
-    def offers(self, precision: float, data: Observations) -> dict[Order, float]:
+    def offers(self, precision: float, low_works: bool) -> dict[Order, float]:
         """The orders to choose from, each with the price of one of its replications.
 
-        Args:
-            precision: The replications that would give what the model knows already.
-            data: What has been observed.
+        So many replications as `precision` would give what the model knows already.
         """
         task, call = self._task, self._call
         most, most_points = GROWTH * task.spent, max(self._wide, task.dim + 3)
         funds = min(max(PRECISION_SHARE * precision * task.high_cost, 2 * most / task.dim), most)
         funds = max(funds * (not self.tally.exact), call * task.high_cost)
         # A nearly free low fidelity would never use up the last of the budget.
-        low_helps = task.remaining >= task.high_cost and data.worked(LOW).any()
+        low_helps = task.remaining >= task.high_cost and low_works
         offers: dict[Order, float] = {}
         for source, price in self._prices().items():
             # `both` gets as many rows as `high`, or its smaller batch would seem the better buy.
@@ -116,8 +108,11 @@ class Orders:
                 continue
             size = max(1, rows // most_points) if call == 1 else math.ceil(rows / most_points)
             fresh = Order(source, min(rows // size, most_points), size, self.unused)
-            price *= 1 + (source == "low") * SURCHARGE * self._low_streak
-            offers |= dict.fromkeys(self._sharings(fresh, bool(data.failed.any())), price)
+            # Pairs see more inputs than groups do, which the level of a constraint needs.
+            if not (task.crn and task.constraints):
+                offers[fresh] = price
+            if task.crn and (task.constraints or fresh.points >= 4):
+                offers[fresh._replace(group=2)] = price
         return offers or {Order("high", 1, 1, self.unused): task.high_cost}
 
     def place(self, order: Order, plan: Observations) -> Asking[None]:
@@ -140,9 +135,10 @@ class Orders:
         return [Spare(self._query(rows), partial(self._receive, rows)) for rows in singles]
 
     def buy(
-        self, level: int, points: Tensor, size: int, first: int, modelled: bool = True
+        self, level: int, points: Tensor, size: int, first: int | None = None, modelled: bool = True
     ) -> Asking[Tensor]:
         """The outputs `[p, size, 1 + c]` of any `level` at `points` `[p, k]`, on common inputs."""
+        first = self.fresh_inputs(size) if first is None else first
         values: Tensor = yield Query(self._task.levels[level].name, points, size, first)
         outputs = values.view(len(points), size, -1)
         if not level:
@@ -151,15 +147,10 @@ class Orders:
             self.note(HIGH if not level else LOW, points, outputs, first)
         return outputs
 
-    def trial(self, points: Tensor, size: int) -> Asking[Tensor]:
-        """High outputs `[p, size, 1 + c]` on fresh inputs, for the tally. A failure is infinite."""
-        outputs = yield from self.buy(0, points, size, self.fresh_inputs(size), modelled=False)
-        return outputs.clamp(-1e150, 1e150).nan_to_num(math.inf, math.inf)
-
     def note(self, fidelity: int, points: Tensor, outputs: Tensor, first: int) -> None:
         """Pass `outputs` `[p, size, 1 + c]` on to the model."""
-        starts, unknown = (torch.full_like(points[:, 0], each) for each in (first, math.nan))
-        plan = Observations.planned(points, fidelity, starts, outputs.shape[1], unknown)
+        starts = torch.full_like(points[:, 0], first)
+        plan = Observations.planned(points, fidelity, starts, outputs.shape[1])
         self.arrived.append(plan.answered(outputs))
 
     @property
@@ -168,7 +159,7 @@ class Orders:
 
     def _parts(self, order: Order, plan: Observations) -> list[Observations]:
         """Note the `order`, and split its `plan` into the rows of each query."""
-        self.last, self._low_streak = order, (order.source == "low") * (self._low_streak + 1)
+        self.last = order
         self.unused = max(self.unused, int((plan.first + plan.sizes).max()))
         if order.source == "both" and self._has_both:
             return [plan]
@@ -187,11 +178,8 @@ class Orders:
             return False
         if rows.fidelity[0] != rows.fidelity[-1]:
             values = values.transpose(0, 1).flip(0)
-        outputs, high = (
-            values.reshape(len(rows), -1, 1 + self._task.constraints),
-            rows.fidelity == HIGH,
-        )
-        if high.any():
+        outputs = values.reshape(len(rows), -1, 1 + self._task.constraints)
+        if (high := rows.fidelity == HIGH).any():
             self.tally.add(rows.points[high], outputs[high])
         self.arrived.append(rows.answered(outputs))
         return bool(outputs.isfinite().any())
@@ -206,23 +194,3 @@ class Orders:
         if self._has_both:
             return {"both": task.high_cost, "low": low}
         return {"both": task.high_cost + cost, "high": task.high_cost, "low": low}
-
-    def _sharings(self, fresh: Order, failures: bool) -> list[Order]:
-        """The ways in which the points of `fresh` may share inputs: in groups, pairs, or a path."""
-        if not self._task.crn:
-            return [fresh]
-        pairs = fresh._replace(group=2)
-        # A constraint's level matters too, and only many inputs can tell that.
-        if self._task.constraints:
-            return [pairs]
-        path = fresh._replace(first=self.last.first, group=fresh.points)
-        # One sample path would hide how the chance of failure depends on the input.
-        follow = fresh.points <= PICKED_POINTS and not failures
-        others = ((pairs, fresh.points >= 4), (path, follow))
-        return [fresh, *(order for order, allowed in others if allowed)]
-
-
-def objective(outputs: Tensor, centre: Tensor) -> Tensor:
-    """`[p, size]`; infinite where a constraint is violated more than in the `centre`'s outputs."""
-    kept = (outputs <= centre.clamp(min=0))[..., 1:].all(dim=2)
-    return outputs[..., 0].where(kept, math.inf)

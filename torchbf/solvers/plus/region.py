@@ -6,10 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-# The longest step, in local coordinates.
-REACH = 1.25
-# A discrete variable is pinned when the region is at most this many of its spacings wide.
-PINNED = 1.5
+REACH = 1.25  # The longest step, in local coordinates.
+PINNED = 1.5  # A discrete variable is pinned when the region is at most so many spacings wide.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +30,6 @@ class Region:
     @classmethod
     def upright(cls, centre: Tensor, widths: Tensor) -> "Region":
         return cls(centre, widths.diag(), widths.reciprocal().diag(), widths < 0)
-
-    @classmethod
-    def spanning(cls, centre: Tensor, points: Tensor, widest: Tensor) -> "Region":
-        """The region in which the nearer half of `points` `[p, k]` would be a typical design."""
-        steps = (points - centre) / widest
-        steps = steps[steps.norm(dim=1) <= steps.norm(dim=1).median()]
-        moments = steps.T @ steps * len(centre) / len(steps)
-        # A variable that the points hardly vary has still to be explored.
-        widths = moments.diagonal().sqrt()
-        widths = widths.where(widths > 1e-3 * widths.max(), 1.0)
-        correlations = (0.9 * moments / widths.outer(widths)).fill_diagonal_(1)
-        axes = torch.linalg.cholesky(correlations).T
-        return cls(centre, axes, axes.inverse(), widths < 0).scaled(widths.clamp(max=1) * widest)
 
     @cached_property
     def widths(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""The level and the spread of each fidelity's values, and which values are wild beside them."""
+"""The level and the spread of each fidelity's values."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .observations import Observations
 
-# So many of the nearest means give the spread.
-NEIGHBOURS = 120
+NEIGHBOURS = 120  # So many of the nearest means give the spread.
+CROWDED = 0.05  # Points within this local distance are left from a much narrower region.
 # A difference counts for at most the first number of spreads. Beyond the second it is taken for
 # a penalty and left out, or penalties would set the scale.
 WINSOR, OUTLYING = 6, 100
@@ -19,38 +19,39 @@ class Scales(NamedTuple):
     """Attributes:
     levels: The lower quartile of the means near the centre, for each fidelity, `[2]`.
     spreads: A typical difference between such means, `[2]`; 0 if they are all equal.
-    floors: The lowest fitted mean there, `[2]`.
-    excess: Each mean less a low one among those that it can be compared with, `[p]`.
+    bases: For each mean, a low one among those that it can be compared with, `[p]`.
     """
 
     levels: Tensor
     spreads: Tensor
-    floors: Tensor
-    excess: Tensor
+    bases: Tensor
 
 
-def measure(data: Observations, norms: Tensor, crn: bool, earlier: Tensor) -> Scales:
-    """Of `data` at squared local distances `norms` `[p]`, given the `earlier` spreads."""
-    levels, spreads, floors = norms.new_zeros(3, 2)
-    excess = torch.zeros_like(norms)
+def measure(data: Observations, local: Tensor, crn: bool, earlier: Tensor) -> Scales:
+    """Of `data` at the `local` points `[p, k]`, given the `earlier` spreads."""
+    norms = local.square().sum(dim=1)
+    levels, spreads = norms.new_zeros(2, 2)
+    bases = torch.zeros_like(norms)
     for fidelity in torch.unique(data.fidelity).tolist():
         rows = (data.fidelity == fidelity).nonzero()[:, 0]
         rows = rows[norms[rows].argsort(stable=True)]
         means, first, near = data.means[rows], data.first[rows], norms[rows]
         count = max(1, int((near <= 2).sum()))
         levels[fidelity] = base = means[:count].sort().values[count // 4]
-        floors[fidelity] = data.fitted[rows[:count]].nan_to_num(torch.inf).min()
-        # Common inputs can shift all their values alike, which says nothing of the objective.
-        comparable = (first[:, None] == first) | (not crn)
-        if crn:
-            alone = comparable.sum(dim=1) == 1
-            comparable |= alone[:, None] & alone
+        # Common inputs can shift all their values alike, as can the level of earlier data.
+        groups = first if crn else first < 0
+        comparable = groups[:, None] == groups
+        alone = comparable.sum(dim=1) == 1
+        comparable |= alone[:, None] & alone
+        if crn or not comparable.all():
             base = means.where(comparable, torch.inf).amin(dim=1)
-        excess[rows] = means - base
+        bases[rows] = base
         closeness = (1 + near[:NEIGHBOURS] / 2) ** -2
         weights = torch.outer(closeness, closeness) * comparable[:NEIGHBOURS, :NEIGHBOURS]
+        apart = weights * (torch.cdist(*[local[rows[:NEIGHBOURS]]] * 2) > CROWDED)
+        weights = apart if apart.any() else weights
         spreads[fidelity] = _spread(means[:NEIGHBOURS], weights.triu(1), float(earlier[fidelity]))
-    return Scales(levels, spreads, floors, excess)
+    return Scales(levels, spreads, bases)
 
 
 def _spread(values: Tensor, weights: Tensor, earlier: float) -> float:

@@ -14,26 +14,18 @@ from .surrogate import Surrogate
 
 # Powers that damp the response to one iteration; 0.5 and 1 would be undamped.
 SHAPE_RESPONSE, SIZE_RESPONSE = 0.2, 0.3
-# This share of a curvature's variance counts as its square, so that noise cannot flatten it.
-VARIANCE_SHARE = 0.3
-# The region is sized so that the chosen points lie about this far out.
-TYPICAL_DISTANCE = 0.8
-# Their rise above the centre stays between so many standard deviations of the noise. Less would
-# be lost in it, and more would buy little precision and risk much misfit.
+# The region's edge follows the chosen points, while their rise stays between so many standard
+# deviations of the noise. Less would be lost in it, and more would risk much misfit.
 LEAST_RISE, MOST_RISE = 1.0, 8.0
 # With hardly any noise, the factor that is asked for follows the step's length within these ends.
 NARROWING = (0.02, 0.5)
-# A variable whose best value seems within this share of its box from a bound moves by about the
-# second share of its distance from there, but keeps the third share of the widest one's width.
-NEAR_BOUND, ROOM_SHARE, LEAST_SHARE = 0.1, 0.35, 0.1
-# A box of more scales than this is as good as open on its far side.
-OPEN = 100.0
-# The region widens by at least this factor after a step that reached its edge.
+# A variable in a box of so many scales has in effect one bound. It moves by about a share of its
+# distance from there, but keeps a least share of the widest variable's width.
+OPEN, ROOM_SHARE, LEAST_SHARE = 100.0, 0.35, 0.1
+# The region widens by at least this factor after a step to its edge whose gain is fairly sure.
 TRAVEL_GROWTH = 1.15
-# A region this much narrower than the variables' scales is down to rounding error.
-FINEST = 1e-6
-# A slope is blocked by a bound within this share of the region's width.
-BLOCKING = 0.1
+FINEST = 1e-6  # A region this much narrower than the variables' scales is down to rounding error.
+BLOCKING = 0.1  # A slope is blocked by a bound within this share of the region's width.
 
 
 def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Tensor) -> Region:
@@ -49,14 +41,13 @@ def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Ten
     factor = _growth(region, region.local(batch), means[1:] - means[0], model.noise, step)
     # Noise always favours a wider design, so beyond the scales only travel widens it.
     factor = min(2 if surrogate.flat else factor, max(0.5, 1 / size) ** SIZE_RESPONSE)
-    factor = max(
-        factor, TRAVEL_GROWTH * (step > 1), FINEST / 2 / size, _least_growth(surrogate, centre)
-    )
+    way = model.posterior(torch.stack([centre, surrogate.region.centre]))
+    travels = step > 1 and bool(way.mean.diff() > way.std[1])
+    least = max(TRAVEL_GROWTH * travels, FINEST / 2 / size, _least_growth(surrogate, centre))
     region = _equalised(surrogate, region)
-    widths = (factor * region.widths).minimum(_beside_bounds(surrogate, region, scales))
-    return region.scaled(widths.minimum(widest(task, scales)) / region.widths).at_least(
-        task.spacing(centre)
-    )
+    widths = (max(factor, least) * region.widths).minimum(widest(task, scales))
+    widths = widths.minimum(_beside_a_lone_bound(task, region, scales))
+    return region.scaled(widths / region.widths).at_least(task.spacing(centre))
 
 
 def relative_size(region: Region, scales: Tensor) -> float:
@@ -93,35 +84,24 @@ def _equalised(surrogate: Surrogate, region: Region) -> Region:
     coupled = free.outer(free).fill_diagonal_(True)
     directions = torch.linalg.eigh((expansion.hessian + blocked) * coupled).eigenvectors.T
 
-    posterior = model.posterior(region.points(mirrored(directions)).clamp(task.lower, task.upper))
-    pairs = torch.eye(task.dim, dtype=torch.float64).repeat_interleave(2, dim=1)
-    differences = torch.nn.functional.pad(pairs, (1, 0), value=-2)
-    rises = (differences @ posterior.mean).abs() + (directions @ gradients.T).abs() @ weights
-    variances = (differences @ posterior.covariance * differences).sum(dim=1).clamp(min=0)
-    logs = (rises**2 + VARIANCE_SHARE * variances).clamp(min=1e-300).log() / 2
+    ends = region.points(mirrored(directions)).clamp(task.lower, task.upper)
+    posterior = model.posterior(ends)
+    rises = (posterior.mean[1:] - posterior.mean[0]).view(-1, 2).sum(dim=1).abs()
+    rises += (directions @ gradients.T).abs() @ weights
+    # Its doubt counts as rise too, so that noise cannot flatten a curvature.
+    logs = rises.hypot(posterior.std[1:].view(-1, 2).amin(dim=1) / 2).clamp(min=1e-150).log()
     # Pinned variables cannot narrow, so they must not widen the others either.
     shares = directions.square() @ (free.double() + 1e-9)
     factors = (SHAPE_RESPONSE * (shares @ logs / shares.sum() - logs)).exp()
     return region.stretched(directions, factors.clamp(0.5, 2))
 
 
-def _beside_bounds(surrogate: Surrogate, region: Region, scales: Tensor) -> Tensor:
-    """The largest widths `[k]` for variables that belong near one bound; infinite for the others.
-
-    A design that the bound cuts off on one side only would mistake a slope for a curvature.
-    """
-    task, model, x = surrogate.task, surrogate.model, region.centre
-    room, box = (x - task.lower).minimum(task.upper - x), task.upper - task.lower
+def _beside_a_lone_bound(task: Task, region: Region, scales: Tensor) -> Tensor:
+    """The largest widths `[k]`. A design cut off on one side would take a slope for a curvature."""
+    room = (region.centre - task.lower).minimum(task.upper - region.centre)
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
-    expansion, inverse = model.expansion(x), surrogate.region.inverse
-    slopes = inverse @ expansion.gradient * torch.where(x - task.lower < task.upper - x, 1, -1)
-    curvatures = (inverse @ expansion.hessian * inverse).sum(dim=1).clamp(min=1e-30)
-    best_room = room - slopes / curvatures
-    # Narrower than this, noise would hide the way back from the bound.
-    visible = widths.maximum((math.sqrt(model.noise / 2) / curvatures).sqrt())
-    near = (best_room > 0) & (best_room < NEAR_BOUND * box)
-    return widths.where(box >= OPEN * scales, visible.where(near, math.inf))
+    return widths.where(task.upper - task.lower >= OPEN * scales, math.inf)
 
 
 def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:
@@ -131,7 +111,7 @@ def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: fl
     if not plain.any():
         return 1.0
     distances = local[plain].norm(dim=1) / (~region.pinned).double().mean().sqrt()
-    factor = float(distances.clamp(min=0.1).log().mean().exp()) / TYPICAL_DISTANCE
+    factor = float(distances.clamp(min=0.1).log().mean().exp())
     if (rise := float(rises[plain].abs().quantile(0.75, interpolation="higher"))) > 0:
         # A rise grows with the square of the width.
         least, most = (

@@ -4,38 +4,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...estimation.differences import ranked
 from .domain import Linearised
-from .observations import HIGH, LOW
+from .observations import HIGH
 from .region import REACH
 from .surrogate import Surrogate
 
-# A step must promise more than this many standard deviations of its own gain.
-CAUTION = 0.2
+CAUTION = 0.2  # A step must promise more than this many standard deviations of its own gain.
 # The shares of a Newton step that are tried, and the most such steps.
 SHARES, NEWTON_STEPS = (0.125, 0.25, 0.5, 0.75, 1.0, 1.5, 2.5), 3
-# A constraint within this local distance counts as active.
-ACTIVE = 0.3
+ACTIVE = 0.3  # A constraint within this local distance counts as active.
 
 
 def next_centre(surrogate: Surrogate) -> Tensor:
     """The best of a few steps of sequential quadratic programming and of the best points tried."""
     model, region, domain = surrogate.objective, surrogate.region, surrogate.domain
     x, linear = region.centre, surrogate.at_centre
-    tried = domain.admit(best_tried(surrogate)[:3])
+    tried = domain.admit(surrogate.best_tried[:3])
     for _ in range(NEWTON_STEPS):
         steps = _newton_steps(surrogate, x, linear)
         line = region.within_reach(x + (x.new_tensor(SHARES)[:, None, None] * steps).flatten(0, 1))
         line = domain.project(torch.cat([line, domain.neighbours(x)]), surrogate.excess, linear)
-        points = torch.cat(
-            [region.centre[None], x[None], domain.admit(region.within_reach(line)), tried]
-        )
+        line = domain.admit(region.within_reach(line))
+        points = torch.cat([region.centre[None], x[None], line, tried])
         posterior, distances = model.posterior(points), region.local(points).norm(dim=1)
         # Beyond its reach the model extrapolates, and may ignore what was seen there.
-        far_margin = posterior.std + 2 * model.misfit(points)
-        margin = far_margin.where(distances > 1.01 * REACH, CAUTION * posterior.std)
-        merit = posterior.mean + margin
-        violation = surrogate.violation(points)
-        best = int(merit.where(violation == violation.min(), torch.inf).argmin())
+        merit = posterior.mean + posterior.std * (distances > 1.01 * REACH).clamp(min=CAUTION)
+        best = ranked(torch.stack([merit, surrogate.violation(points)], dim=1))[0]
         x, tried = points[best], tried[:0]
         if distances[best] < REACH / 4 or merit[1] - merit[best] <= 0.1 * (merit[0] - merit[best]):
             break
@@ -51,14 +46,6 @@ def multipliers(surrogate: Surrogate, x: Tensor) -> Tensor:
     normals, distances = _limits(surrogate, x, linear)
     weights = _balance(surrogate.gradient(x), normals, distances)[:count]
     return weights / linear.slopes[:count] * surrogate.model.units[HIGH]
-
-
-def best_tried(surrogate: Surrogate, fidelity: int = LOW) -> Tensor:
-    """The points that worked at this `fidelity` or above, by violation and then by fitted mean."""
-    model = surrogate.objective
-    order = model.at_data[HIGH].argsort(stable=True)
-    points = model.data.points[order[model.data.fidelity[order] >= fidelity]]
-    return points[surrogate.violation(points).argsort(stable=True)]
 
 
 def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor:
@@ -87,10 +74,10 @@ def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor
 
 def _limits(surrogate: Surrogate, x: Tensor, linear: Linearised) -> tuple[Tensor, Tensor]:
     """The constraints and then the bounds: outward local normals `[c, k]`, and distances `[c]`."""
-    region, domain = surrogate.region, surrogate.domain
+    region, task = surrogate.region, surrogate.task
     axes = (region.axes / region.widths).T
     normals = torch.cat([linear.gradients / linear.slopes[:, None], -axes, axes])
-    rooms = ((x - domain.lower) / region.widths, (domain.upper - x) / region.widths)
+    rooms = ((x - task.lower) / region.widths, (task.upper - x) / region.widths)
     # One step cannot mend a violation that is beyond its reach.
     return normals, torch.cat([(-linear.values / linear.slopes).clamp(min=-REACH), *rooms])
 
@@ -103,10 +90,8 @@ def _balance(gradient: Tensor, normals: Tensor, distances: Tensor) -> Tensor:
 def _project(point: Tensor, normals: Tensor, limits: Tensor) -> Tensor:
     """The point nearest to `point` with `normals · point ≤ limits`, or a compromise if none has."""
     lengths = normals.norm(dim=1)
-    normals, excess = (
-        normals / lengths.clamp(min=1e-300)[:, None],
-        (normals @ point - limits) / lengths,
-    )
+    excess = (normals @ point - limits) / lengths
+    normals = normals / lengths.clamp(min=1e-300)[:, None]
     if not (excess > 0).any():
         return point
     near = excess.isfinite() & (limits < 4 * REACH)

@@ -1,11 +1,12 @@
 """All that the data say near the centre: of the objective, the constraints and failures."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from ...estimation.differences import ranked
 from ..interface import Task
 from .domain import Domain, Linearised, known_constraints
 from .hazard import Hazard
@@ -13,15 +14,14 @@ from .model import Model
 from .observations import HIGH, LOW, Observations
 from .region import REACH, Region
 from .tally import Tally
-from .warp import Warp
 
-# Observations beyond this local distance are left out of the models.
-HORIZON = 10.0
-# A value this wild marks a penalty, and counts as a failure too.
-PENALTY = 20.0
+HORIZON = 10.0  # Observations beyond this local distance are left out of the models.
+PENALTY = 20.0  # A value this wild marks a penalty, and counts as a failure too.
 # A constraint's mean must be below 0 by this many of its standard deviations. The search seeks
 # out the points where the model errs in its favour, so the usual 2 is too few.
 SAFETY = 3.0
+# A constraint may be an indicator, whose rare ones are its whole signal and must not be flattened.
+RARE_KNEE = 10.0
 
 
 class Surrogate:
@@ -34,7 +34,7 @@ class Surrogate:
         constraints: A model of each constraint that is an output of the simulator.
         multipliers: For those, and then for the known constraints, `[c]`.
         margins: By which their means must be below 0, `[c]`.
-        data: The observations that are worth keeping, with their fitted means.
+        data: The observations that are worth keeping.
     """
 
     def __init__(
@@ -46,28 +46,24 @@ class Surrogate:
         multipliers: Tensor,
         earlier: "Surrogate | None",
         tally: Tally,
-        warp: Warp,
     ) -> None:
-        self.tally, self.warp = tally, warp
-        self.task, self.region, self.multipliers = task, region, multipliers
+        self.task, self.region, self.multipliers, self.tally = task, region, multipliers, tally
         self.domain = Domain(task, region)
         used, kept = _nearest(data, region, window)
-        near = warp(data[used])
+        near = data[used]
         values = torch.cat([near.values[:, 1:], known_constraints(task, near.points)], dim=1)
         lagrangian = replace(near, values=(near.means + values @ multipliers)[:, None])
         self.model: Model = Model(task, lagrangian, region, earlier.model if earlier else None)
-        unfitted = replace(near, fitted=near.fitted * torch.nan)
         self.objective: Model = self.model
         if multipliers.any():
-            self.objective = Model(task, unfitted, region, earlier.objective if earlier else None)
+            self.objective = Model(task, near, region, earlier.objective if earlier else None)
         self.constraints: list[Model] = [
-            Model(task, replace(unfitted, values=values[:, [i]]), region, last, indicator=True)
+            Model(task, replace(near, values=values[:, [i]]), region, last, RARE_KNEE)
             for i, last in enumerate(earlier.constraints if earlier else [None] * task.constraints)
         ]
         stds = [each.std_at(region.centre) for each in self.constraints]
         self.margins = SAFETY * values.new_tensor(stds + [0] * (len(multipliers) - len(stds)))
 
-        data.fitted[used] = self.model.at_data.gather(0, near.fidelity[None])[0]
         # A mean that is alone on common inputs may owe its height to those inputs.
         _, groups, counts = torch.unique(near.first, return_inverse=True, return_counts=True)
         penalised = used[(self.model.wildness > PENALTY) & ((counts[groups] > 1) | (not task.crn))]
@@ -80,42 +76,51 @@ class Surrogate:
         """Whether no output varies near the centre."""
         return all(model.flat for model in (self.model, *self.constraints))
 
-    def constraint_means(self, points: Tensor, margins: Tensor | float = 0.0) -> Tensor:
+    def constraint_means(self, points: Tensor, margins: Tensor | float, exact: bool) -> Tensor:
         """Of the modelled and the known constraints at `points` `[p, k]`, plus `margins`: `[p, c]`.
 
-        A value that was seen without noise stands as it is, and needs no margin.
+        If `exact`, a value that was seen without noise stands as it is, and needs no margin.
         """
-        means = self._modelled(points) + margins
-        if (quiet := self.tally.quiet[1:]).any():
+        modelled = [model.means(points)[HIGH, :, None] for model in self.constraints]
+        means = torch.cat([*modelled, known_constraints(self.task, points)], dim=1) + margins
+        if exact and (quiet := self.tally.quiet[1:]).any():
             seen, own = self.tally.means(points)[:, 1:], means[:, : len(quiet)]
             own.copy_(seen.where(quiet & seen.isfinite(), own))
         return means
 
-    def _modelled(self, points: Tensor) -> Tensor:
-        modelled = [model.means(points)[HIGH, :, None] for model in self.constraints]
-        return torch.cat([*modelled, known_constraints(self.task, points)], dim=1)
+    @cached_property
+    def best_tried(self) -> Tensor:
+        """The points `[p, k]` where high has worked, by violation and then by fitted mean."""
+        points = self.model.data.points[self.model.data.fidelity == HIGH]
+        outputs = [self.objective.means(points)[HIGH], self.violation(points)]
+        return points[ranked(torch.stack(outputs, dim=1))]
+
+    def distances_to(self, data: Observations, points: Tensor) -> Tensor:
+        """From each of `points` `[p, k]` to the nearest of `data` with its choices, locally."""
+        region = self.region
+        distances: Tensor = region.local(points[:, None] - data.points + region.centre).norm(dim=2)
+        nearest = distances.clone()
+        for block in self.task.choices:  # One value of a choice says little of another.
+            others = (points[:, None, block] != data.points[:, block]).any(dim=2)
+            nearest[others] = HORIZON
+            nearest[others.all(dim=1)] = torch.inf
+        return nearest.amin(dim=1)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The objective's local gradient at `x` `[k]`, in the units of `model`."""
         objective = self.objective
         return objective.expansion(x).gradient * (objective.units[HIGH] / self.model.units[HIGH])
 
-    def excess(self, points: Tensor) -> Tensor:
+    def excess(self, points: Tensor, exact: bool = True) -> Tensor:
         """What an answer keeps at 0 or less: the constraints with their margins, then failures."""
-        return self._with_hazard(self.constraint_means(points, self.margins), points)
+        hazard = self.hazard.excess(points)[:, None][:, : self.hazard.matters]
+        return torch.cat([self.constraint_means(points, self.margins, exact), hazard], dim=1)
 
     def linearise(self, x: Tensor) -> Linearised:
         """The models' `excess` at `x` `[k]`."""
         if not len(self.multipliers) and not self.hazard.matters:
             return Linearised(x[:0], x[None][:0])
-        return self.domain.linearise(
-            lambda at: self._with_hazard(self._modelled(at) + self.margins, at), x
-        )
-
-    def _with_hazard(self, constraints: Tensor, points: Tensor) -> Tensor:
-        if not self.hazard.matters:
-            return constraints
-        return torch.cat([constraints, self.hazard.excess(points)[:, None]], dim=1)
+        return self.domain.linearise(partial(self.excess, exact=False), x)
 
     @cached_property
     def at_centre(self) -> Linearised:
@@ -127,7 +132,7 @@ class Surrogate:
 
 
 def _nearest(data: Observations, region: Region, window: int) -> tuple[Tensor, Tensor]:
-    """The indices of the observations to fit, low fidelity first, and of those to keep."""
+    """The indices of the observations to fit, and of those to keep."""
     # Neighbours are as near as a pinned variable allows, so they count as nearer than they are.
     distances = (region.local(data.points) / (1 + region.pinned)).norm(dim=1)
     ranks = distances.clamp(min=REACH).square() / data.sizes.sqrt()

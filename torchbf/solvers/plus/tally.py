@@ -6,29 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...estimation.differences import ranked
 from ..interface import Task
+from ..points import is_valid
+from .incumbent import Incumbent
 
 
 class Tally:
-    """Holds a count, a sum and the first outputs for each point.
-
-    Attributes:
-        best: The point with the least violation and then the least value, among those that may be
-            recommended and have never failed; None if there is none.
-    """
+    """Holds a count, a sum and the first outputs for each point that could be the answer."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
         self._points: dict[bytes, tuple[int, np.ndarray, np.ndarray]] = {}
-        self._worst: dict[bytes, float] = {}
-        self._noisy, self._repeated = np.zeros(1 + task.constraints, dtype=bool), False
-        self.best: Tensor | None = None
-        self._least = (math.inf, math.inf)
+        self._noisy = np.zeros(1 + task.constraints, dtype=bool)
+        self._repeats = 0
+        self._squares = 0.0
 
     @property
     def quiet(self) -> Tensor:
         """Which outputs `[1 + c]` have been equal wherever a point was repeated, as one was."""
-        return torch.from_numpy(~self._noisy & self._repeated)
+        return torch.from_numpy(~self._noisy & bool(self._repeats))
 
     @property
     def noisy(self) -> bool:
@@ -37,64 +34,43 @@ class Tally:
     @property
     def exact(self) -> bool:
         """Whether the simulator seems to have no noise, so that values need no model."""
-        return self._repeated and not self.noisy and self.best is not None
-
-    @property
-    def has_events(self) -> bool:
-        """Whether failures or equal values hint at a noise that shows in only some replications."""
-        values = [first[0] for _, _, first in self._points.values()]
-        return len(set(filter(math.isfinite, values))) < len(values)
-
-    @property
-    def median(self) -> float:
-        """Of the points' mean objectives, with a failure as the worst."""
-        means = [total[0] / count for count, total, _ in self._points.values()]
-        return float(np.median(np.nan_to_num(means or [math.inf], nan=1e300)))
+        worked = (math.isfinite(total[0]) for _, total, _ in self._points.values())
+        return bool(self._repeats) and not self.noisy and any(worked)
 
     def add(self, points: Tensor, outputs: Tensor) -> None:
         """Take in `outputs` `[p, n, 1 + c]` at `points` `[p, k]`, with NaN for a failure."""
-        task = self._task
-        valid = (task.round(points) - points).abs().amax(dim=1) < 1e-9
-        valid &= (task.known_constraints(points) <= 0).all(dim=1)
-        for point, rows, allowed in zip(
-            points, outputs.clamp(-1e150, 1e150).numpy(), valid, strict=True
-        ):
+        valid, rounding = is_valid(self._task, points), 1e-12 + self._task.precision
+        values = outputs[valid].clamp(-1e150, 1e150).numpy()
+        for point, rows in zip(points[valid], values, strict=True):
             count, total, first = self._points.get(key := _key(point), (0, 0 * rows[0], rows[0]))
-            self._noisy |= ~np.isclose(rows, first, 1e-12 + task.precision, 0, equal_nan=True).all(
-                axis=0
-            )
-            self._repeated |= count + len(rows) > 1
-            if allowed:
-                self._points[key] = count + len(rows), total + rows.sum(axis=0), first
-                self._worst[key] = max(self._worst.get(key, -math.inf), float(rows[:, 0].max()))
-                if (rank := (float(first[1:].clip(0).sum()), float(first[0]))) < self._least:
-                    self.best, self._least = point, rank
+            self._points[key] = count + len(rows), total + rows.sum(axis=0), first
+            self._noisy |= ~np.isclose(rows, first, rounding, 0, equal_nan=True).all(axis=0)
+            self._repeats += len(rows) - (not count)
+            self._squares += float(np.nansum((rows[:, 0] - first[0]) ** 2)) / 2
 
     def means(self, points: Tensor) -> Tensor:
         """The mean outputs `[p, 1 + c]` at `points` `[p, k]`; NaN where one failed or none ran."""
         unknown = (1, np.full(len(self._noisy), math.nan), None)
         found = [self._points.get(_key(point), unknown) for point in points]
-        return torch.tensor(np.array([total / count for count, total, _ in found])).view(
-            len(points), -1
-        )
-
-    def evidence(self, point: Tensor) -> tuple[int, float]:
-        """How often a tried `point` `[k]` has run, and its worst value."""
-        return self._points[_key(point)][0], self._worst[_key(point)]
+        means = np.array([total / count for count, total, _ in found])
+        return torch.from_numpy(means).view(-1, len(self._noisy))
 
     def tried(self, points: Tensor) -> Tensor:
         return torch.tensor([_key(point) in self._points for point in points], dtype=torch.bool)
 
-    def leaders(self, count: int, noise: float) -> Tensor:
-        """Up to `count` points `[p, k]` that seem feasible and best, allowing for their luck."""
-        ranked = sorted(
-            (total[0] / size + noise / math.sqrt(size), key)
-            for key, (size, total, _) in self._points.items()
-            if np.isfinite(total[0]) and (total[1:] <= 0).all()
-        )
-        return torch.tensor(np.array([np.frombuffer(key) for _, key in ranked[:count]])).view(
-            -1, self._task.dim
-        )
+    def leaders(self, most: int) -> list[Incumbent]:
+        """The best points that have never failed, allowing for the noise seen in repeats."""
+        keys = [key for key, (_, total, _) in self._points.items() if math.isfinite(total[0])]
+        if not keys:
+            return []
+        counts, totals, _ = map(np.array, zip(*map(self._points.__getitem__, keys), strict=True))
+        stderrs = np.sqrt(self._squares / max(self._repeats, 1) / counts)
+        means = totals / counts[:, None]
+        bounds = torch.from_numpy(np.column_stack([means[:, 0] + stderrs, means[:, 1:]]))
+        return [
+            Incumbent(torch.tensor(np.frombuffer(keys[i])), float(means[i, 0]), float(stderrs[i]))
+            for i in ranked(bounds)[:most].tolist()
+        ]
 
 
 def _key(point: Tensor) -> bytes:
