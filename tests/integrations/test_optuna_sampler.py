@@ -286,7 +286,7 @@ def test_the_reports_of_pruned_trials_lead_to_the_optimum():
         return level
 
     sampler = OptunaSampler(seed=0)
-    study = optuna.create_study(sampler=sampler, pruner=optuna.pruners.MedianPruner())
+    study = optuna.create_study(sampler=sampler, pruner=optuna.pruners.PercentilePruner(10))
     study.optimize(objective, n_trials=60)
     assert sum(trial.state.name == "PRUNED" for trial in study.trials) > 10
     assert list(sampler.recommend(study).values()) == pytest.approx([0.3, 0.3], abs=0.02)

@@ -47,8 +47,12 @@ class Surface:
         block = round(task.high_cost / problem.high_cost)
         bought = data.first < data.first.min() + int(-rows.inputs.min()) // block
         # They show what a scale does. Beside a run's small steps, that would pass for a penalty.
-        moved = data.values[bought] if bought.any() else data.values[:1]
+        # Without them a run's first rows do, by a measure that real penalties cannot inflate.
+        moved = data.values[bought if bought.any() else data.fidelity == HIGH]
         spreads = (moved.amax(dim=0) - moved.amin(dim=0)) / WILD
+        if not bought.any():
+            first = moved[: 4 * (task.dim + 1)]
+            spreads = (first - first.amin(dim=0)).median(dim=0).values
         data = _thinned(data, bought)
         self.points = data.points
         self._models: list[Model] = []

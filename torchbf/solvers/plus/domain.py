@@ -10,6 +10,9 @@ from torch import Tensor
 from ..interface import Task
 from .region import Region
 
+# A move stops this share of the way short of a bound, where many objectives have a pole, until
+# the bound is nearer than the second share of the region's width, or of its way from the start.
+SHORT_OF_BOUND, ON_BOUND = 0.1, 0.003
 PROJECTIONS = 8  # The most corrections that bring a point within the constraints.
 
 Constraints = Callable[[Tensor], Tensor]
@@ -30,11 +33,20 @@ class Linearised(NamedTuple):
 
 
 class Domain:
-    """The task's domain as seen from a `region`, whose centre is in it."""
+    """The task's domain as seen from a `region`, whose centre is in it.
+
+    Attributes:
+        lower: The lowest values that may be tried from there, `[k]`.
+        upper: The highest.
+    """
 
     def __init__(self, task: Task, region: Region) -> None:
         self._task, self._region = task, region
         self._spacing = task.spacing(region.centre)
+        bounds = torch.stack([task.lower, task.upper])
+        room = (region.centre - bounds).nan_to_num(0, 0, 0)
+        short = (room.abs() > ON_BOUND * region.widths.maximum(bounds.abs())) & (self._spacing == 0)
+        self.lower, self.upper = bounds + SHORT_OF_BOUND * room * short
 
     def admit(self, points: Tensor) -> Tensor:
         """Valid points near `points` `[p, k]`; the centre, where none is found."""
@@ -74,11 +86,10 @@ class Domain:
         return self.linearise(lambda x: known_constraints(self._task, x), self._region.centre)
 
     def _round(self, points: Tensor) -> Tensor:
-        task, near = self._task, 1e-4 * self._region.widths
-        points = task.round(points)
+        points, near = self._task.round(points), 1e-4 * self._region.widths
         # A step that is projected onto a bound ends only very near it.
-        points = points.where(points > task.lower + near, task.lower)
-        return points.where(points < task.upper - near, task.upper)
+        points = points.where(points > self.lower + near, self.lower)
+        return points.where(points < self.upper - near, self.upper)
 
 
 def known_constraints(task: Task, points: Tensor) -> Tensor:

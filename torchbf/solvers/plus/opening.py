@@ -63,7 +63,7 @@ class Opening:
         if len(known) <= self._task.dim + 1:
             return None
         order = region.local(known).norm(dim=1).argsort(stable=True)
-        nearest = known[order[1 : min(4 * (self._task.dim + 2), 1 + len(known) // 2)]]
+        nearest = known[order[1 : 1 + len(known) // 2]]
         shares = (region.local(nearest).square().mean(dim=0) * self._task.dim).sqrt().clamp(max=1)
         # A variable that they hardly vary has still to be explored.
         region = region.scaled(shares.where(shares > 1e-3 * shares.max(), 1.0))
@@ -127,13 +127,13 @@ class Opening:
                 self._x = points[rises.argmin()]
             rises = gains.masked_scatter(doubted, rises.view(-1, 2).amin(dim=1))
             gains = gains.maximum(-rises)
-            # A step must keep most of its own axis's gain, or else lose less than another gains.
-            too_long = doubted & (rises > (-gains / 2).where(gains > noise, gains.max() + noise))
+            # A step must keep its own axis's best gain, or else lose less than another gains.
+            too_long = doubted & (rises > noise + (-gains).where(gains > noise, gains.max()))
             short, long = steps.where(doubted & ~too_long, short), steps.where(too_long, long)
             # The longer guess is the likelier, so the first strides from it are short.
             steps = (short * long).sqrt().maximum(long / stride)
             doubted, stride = long > SETTLED * short, stride * stride
-        self.scales *= steps
+        self.scales *= steps.where(doubted, short)
 
 
 def open_region(task: Task, orders: Orders, region: Region) -> Asking[Region]:

@@ -38,7 +38,10 @@ def next_region(surrogate: Surrogate, centre: Tensor, batch: Tensor, scales: Ten
     task, model, region = surrogate.task, surrogate.model, replace(surrogate.region, centre=centre)
     step, size = float(surrogate.region.local(centre).norm()), relative_size(region, scales)
     means = model.means(torch.cat([centre[None], batch]))[HIGH] / model.units[HIGH]
-    factor = _growth(region, region.local(batch), means[1:] - means[0], model.noise, step)
+    # What the model takes for noise beyond that of repeats is misfit, which narrowing cures.
+    seen = math.inf if surrogate.multipliers.any() else surrogate.tally.most_variance
+    noise = min(model.noise, float(2 * seen / model.units[HIGH] / model.units[HIGH]))
+    factor = _growth(region, region.local(batch), means[1:] - means[0], noise, step)
     # Noise always favours a wider design, so beyond the scales only travel widens it.
     factor = min(2 if surrogate.flat else factor, max(0.5, 1 / size) ** SIZE_RESPONSE)
     way = model.posterior(torch.stack([centre, surrogate.region.centre]))

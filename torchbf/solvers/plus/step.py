@@ -74,10 +74,10 @@ def _newton_steps(surrogate: Surrogate, x: Tensor, linear: Linearised) -> Tensor
 
 def _limits(surrogate: Surrogate, x: Tensor, linear: Linearised) -> tuple[Tensor, Tensor]:
     """The constraints and then the bounds: outward local normals `[c, k]`, and distances `[c]`."""
-    region, task = surrogate.region, surrogate.task
+    region, domain = surrogate.region, surrogate.domain
     axes = (region.axes / region.widths).T
     normals = torch.cat([linear.gradients / linear.slopes[:, None], -axes, axes])
-    rooms = ((x - task.lower) / region.widths, (task.upper - x) / region.widths)
+    rooms = ((x - domain.lower) / region.widths, (domain.upper - x) / region.widths)
     # One step cannot mend a violation that is beyond its reach.
     return normals, torch.cat([(-linear.values / linear.slopes).clamp(min=-REACH), *rooms])
 

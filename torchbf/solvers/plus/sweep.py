@@ -38,13 +38,10 @@ class Sweeps:
         self._not_before = self._repeated_at = 0.0
 
     def test_for_noise(self, search: Search) -> Asking[None]:
-        """Repeat an answer that is only the best point seen, since that may have been lucky.
-
-        Until noise has shown, do so whenever spending has doubled.
-        """
+        """Repeat the answer when spending has doubled, and sooner if it may have been lucky."""
         task, tally = self._task, self._orders.tally
-        due = (search.overruled or not tally.noisy) and task.remaining > 2 * task.high_cost
-        if due and task.spent > self._repeated_at * (1.2 if tally.noisy else 2):
+        growth = 1.2 if search.overruled else 2
+        if task.spent > growth * self._repeated_at and task.remaining > 2 * task.high_cost:
             self._repeated_at = task.spent
             most = min(EVENT_TEST, task.spent / task.high_cost / 16) * (not tally.noisy)
             size = max(1, int(min(most, task.remaining / task.high_cost)))

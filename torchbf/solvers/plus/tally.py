@@ -37,6 +37,11 @@ class Tally:
         worked = (math.isfinite(total[0]) for _, total, _ in self._points.values())
         return bool(self._repeats) and not self.noisy and any(worked)
 
+    @property
+    def most_variance(self) -> float:
+        """A generous bound on one replication's variance, from repeats that have shown noise."""
+        return self._squares / (n := self._repeats) * (1 + 10 / n) if self._squares else math.inf
+
     def add(self, points: Tensor, outputs: Tensor) -> None:
         """Take in `outputs` `[p, n, 1 + c]` at `points` `[p, k]`, with NaN for a failure."""
         valid, rounding = is_valid(self._task, points), 1e-12 + self._task.precision
