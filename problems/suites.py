@@ -6,7 +6,18 @@ from typing import Any
 
 from torchbf import Benchmark, checks
 
-from . import bbob, coarse_step, constrained, control, gauntlet, ladders, mixed, published, tuning
+from . import (
+    bbob,
+    coarse_step,
+    constrained,
+    control,
+    few,
+    gauntlet,
+    ladders,
+    mixed,
+    published,
+    tuning,
+)
 from .catalogue import get
 from .noises import NOISES
 from .pairs import HELD_OUT, PAIRS
@@ -47,6 +58,7 @@ SUITES: dict[str, Grid] = {
     **_split("coarse-step", coarse_step.BUILDERS, coarse_step.SET_ASIDE, crn=(True, False)),
     **_split("ladders", ladders.BUILDERS, ladders.SET_ASIDE),
     "gauntlet": _grid(tuple(gauntlet.BUILDERS)),
+    "few": _grid(tuple(few.BUILDERS)),
     **_split("control", control.BUILDERS, control.SET_ASIDE),
     **_split("bbob-noisy", bbob.BUILDERS, bbob.SET_ASIDE, dim=(5, 20)),
     **_split("published", published.BUILDERS, published.SET_ASIDE),
@@ -70,8 +82,8 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
     `coarse-step`, `ladders`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained`
     and `mixed` each have a second suite, such as `control-aside`, with a third of the problems, on
-    which no solver is to be tuned. `tuning` has one with half of them. `gauntlet` has a problem
-    of each of its 23 families, and its parameter `number` draws others.
+    which no solver is to be tuned. `tuning` has one with half of them. `gauntlet` and `few` have
+    a problem of each of their families, and their parameter `number` draws others.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]
     return [get(problem, **settings | parameters) for problem, settings in grid]
