@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .cmaes import CMA
     from .cobyqa import COBYQA
     from .cokriging import CoKriging
+    from .fixed_sample import FixedSample
     from .hyperband import Hyperband
     from .mfkg import MFKG
     from .optuna import Optuna
@@ -33,6 +34,7 @@ __all__ = [
     "CatCMA",
     "CoKriging",
     "CosineAdam",
+    "FixedSample",
     "Hyperband",
     "Optuna",
     "SepCMA",
@@ -43,6 +45,7 @@ _MODULES = {
     "CMA": "cmaes",
     "Antithetic": "annealed",
     "CosineAdam": "annealed",
+    "FixedSample": "fixed_sample",
     "PGPE": "separable",
     "SepCMA": "separable",
 }

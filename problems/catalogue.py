@@ -15,6 +15,8 @@ from . import (
     few,
     gauntlet,
     ladders,
+    limited,
+    means,
     mixed,
     published,
     simulations,
@@ -40,6 +42,8 @@ BUILDERS: dict[str, Callable[..., Benchmark]] = {
     **bbob.BUILDERS,
     **published.BUILDERS,
     **constrained.BUILDERS,
+    **limited.BUILDERS,
+    **means.BUILDERS,
     **mixed.BUILDERS,
     **tuning.BUILDERS,
 }

@@ -14,7 +14,8 @@ from torchbf import Benchmark, Choice, Space, checks
 
 from . import families
 from .families import Family, Member, Normals
-from .gauntlet import draw_member, minimiser
+from .gauntlet import draw_member
+from .reference import minimiser
 from .noises import normals
 
 LOWS = ("none", "good", "useless", "regional")
@@ -119,7 +120,7 @@ def build(family: Family, number: int = 0, low: str = "none") -> Benchmark:
     each = draw.choice([15, 40, 100] if dim < 12 else [15, 40]) * (5 if kind == "binary" else 1)
     member = draw_member(family, dim, number, torch.float64)
     lower, upper = _box(member, bounds, draw)
-    simulator = Simulator(member, minimiser(member, lower, upper), kind)
+    simulator = Simulator(member, minimiser(member.mean, member.x0, lower, upper), kind)
     x0, x_best = member.x0.where(member.x0 != 0, draw.choice([0, 0, 1e-16])), simulator.x_best
     variables: dict[str, Any] = {"x0": x0, "lower": lower, "upper": upper, "x_best": x_best}
     if kind == "choice":
@@ -146,7 +147,7 @@ def _box(member: Member, bounds: str, draw: random.Random) -> tuple[Tensor, Tens
     lower, upper = torch.full_like(x0, member.lower), torch.full_like(x0, math.inf)
     if bounds == "none":
         return lower, upper
-    way = minimiser(member, lower, upper) - x0
+    way = minimiser(member.mean, member.x0, lower, upper) - x0
     length = way.abs() + way.abs().mean() / 2
     beyond = {"far": [1.0], "near": [0.03, 0.1, 1.0], "on": [-0.3, 1.0]}[bounds]
     shares = x0.new_tensor([draw.choice(beyond) for _ in x0])

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-import numpy.typing as npt
 import torch
 from torch import Tensor
 
@@ -15,6 +13,7 @@ from torchbf import Benchmark, checks
 
 from . import families
 from .families import Family, Member
+from .reference import minimiser
 
 VARIATIONS = (
     "plain",
@@ -49,7 +48,7 @@ def build(family: Family, number: int = 0, variation: str = "plain") -> Benchmar
     member = draw_member(family, dim, number, dtype)
     lower = (exact.x0 - reach).clamp(min=exact.lower)
     upper = exact.x0 + reach
-    x_best = minimiser(exact, lower, upper)
+    x_best = minimiser(exact.mean, exact.x0, lower, upper)
 
     def high(x: Tensor, z: Tensor) -> Tensor:
         return unit * member.run(x, z)
@@ -81,21 +80,6 @@ def draw_member(family: Family, dim: int, number: int, dtype: torch.dtype) -> Me
         return torch.randn(shape, generator=generator, dtype=torch.float64).to(dtype)
 
     return family(dim, normal)
-
-
-def minimiser(member: Member, lower: Tensor, upper: Tensor) -> Tensor:
-    from scipy.optimize import Bounds, minimize
-
-    def with_gradient(point: npt.NDArray[np.float64]) -> tuple[float, npt.NDArray[np.float64]]:
-        x = torch.tensor(point, requires_grad=True)
-        with torch.enable_grad():
-            value = member.mean(x)
-        return value.item(), torch.autograd.grad(value, x)[0].numpy()
-
-    box = Bounds(lower.numpy(), upper.numpy())
-    start = member.x0.numpy()
-    found = minimize(with_gradient, start, jac=True, bounds=box, tol=1e-13, options={"maxfun": 600})
-    return torch.tensor(found.x)
 
 
 def _ladder(high: Callable[[Tensor, Tensor], Tensor], variation: str) -> dict[str, Any]:

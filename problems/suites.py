@@ -14,6 +14,8 @@ from . import (
     few,
     gauntlet,
     ladders,
+    limited,
+    means,
     mixed,
     published,
     tuning,
@@ -66,6 +68,8 @@ SUITES: dict[str, Grid] = {
     **_split("constrained", constrained.BUILDERS, constrained.SET_ASIDE),
     **_split("mixed", mixed.BUILDERS, mixed.SET_ASIDE),
     **_split("tuning", tuning.BUILDERS, tuning.SET_ASIDE),
+    **_split("means", means.BUILDERS, means.SET_ASIDE),
+    **_split("limited", limited.BUILDERS, limited.SET_ASIDE),
 }
 
 
@@ -82,8 +86,9 @@ def suite(name: str, **parameters: Any) -> list[Benchmark]:
     `wide` (48) and `held-out` (24) are the wider test bed under its six kinds of noise.
     `coarse-step`, `ladders`, `control`, `bbob-noisy`, `published`, `published-small`, `constrained`
     and `mixed` each have a second suite, such as `control-aside`, with a third of the problems, on
-    which no solver is to be tuned. `tuning` has one with half of them. `gauntlet` and `few` have
-    a problem of each of their families, and their parameter `number` draws others.
+    which no solver is to be tuned. `tuning`, `means` and `limited` have one with half of them.
+    `gauntlet` and `few` have a problem of each of their families, and their parameter `number`
+    draws others.
     """
     grid = SUITES[checks.known_name("suite", name, SUITES)]
     return [get(problem, **settings | parameters) for problem, settings in grid]

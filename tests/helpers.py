@@ -79,8 +79,9 @@ def path_of(result):
     return [(record.cost, record.x.tolist()) for record in result.history]
 
 
-def as_version_3(result):
-    """A stored result of version 2, with what version 3 adds."""
+def upgraded(result):
+    """A stored result of version 2 or 3, with what later versions add."""
     counts = {"high": result["n_high"]} | ({"low": result["n_low"]} if result["n_low"] else {})
-    version = {"version": 3} if "version" in result else {}
-    return result | version | {"replications": counts, "n_gradient": 0}
+    version = {"version": 4} if "version" in result else {}
+    added = {"replications": counts, "n_gradient": 0, "outputs": None, "output_stderrs": None}
+    return added | result | version

@@ -44,3 +44,16 @@ def test_the_hedge_is_trained_on_coarse_levels_and_beats_half_a_share():
     fixed = names["PREMIUM"] + (path[:, -1] - 1) / 2 - (path[:, -1] - 1).relu()
     assert result.fun < 0.4 * fixed.square().mean()
     assert result.n_low > result.n_high
+
+
+def test_the_calibration_fits_the_survey_and_draws_it(tmp_path):
+    result = main_of("calibration.py")(path=tmp_path / "fit.png")
+    assert result.fun < 0.003
+    assert result.params["capacity"] == pytest.approx(1.2, abs=0.1)
+    assert (tmp_path / "fit.png").stat().st_size > 10_000
+
+
+def test_the_mast_loses_half_its_mass_and_keeps_its_chance_of_failure():
+    result, failures = main_of("structure.py")()
+    assert result.fun < 0.65
+    assert 0.01 < failures < 0.021

@@ -12,7 +12,7 @@ from .comparison.runner import compare
 from .definition.benchmark import Benchmark
 from .definition.parameters import Choice
 from .definition.problem import Problem
-from .definition.risk import CVaR
+from .definition.risk import Chance, CVaR
 from .definition.space import Space
 from .driver.minimize import SimulatorError, minimize
 from .driver.optimizer import Optimizer
@@ -44,6 +44,7 @@ __all__ = [
     "AstroDF",
     "Benchmark",
     "CVaR",
+    "Chance",
     "Choice",
     "Cluster",
     "Comparison",

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Spy, as_version_3, bowl, height, high, path_of
+from helpers import Spy, upgraded, bowl, height, high, path_of
 
 import torchbf
 from torchbf.cli.commands import main
@@ -236,7 +236,7 @@ def test_users_text_stays_text(tmp_path):
 
 def test_the_sample_comparison_of_version_1_opens_whole(tmp_path):
     torchbf.Comparison.load(DATA / "comparison-v1.json").save(tmp_path / "again.json")
-    stored = json.loads((DATA / "comparison-v1.json").read_text()) | {"version": 3}
+    stored = json.loads((DATA / "comparison-v1.json").read_text()) | {"version": 4}
     again = json.loads((tmp_path / "again.json").read_text())
     stored["yardsticks"][0]["start_feasible"] = None
     for run, new in zip(stored["runs"], again["runs"], strict=True):
@@ -248,8 +248,8 @@ def test_the_sample_comparison_of_version_1_opens_whole(tmp_path):
 @pytest.mark.parametrize("name", ["comparison-v2.json", "comparison-v2-constraints.json"])
 def test_a_sample_comparison_of_version_2_opens_whole(tmp_path, name):
     torchbf.Comparison.load(DATA / name).save(tmp_path / "again.json")
-    stored = json.loads((DATA / name).read_text()) | {"version": 3}
-    stored["runs"] = [run | {"result": as_version_3(run["result"])} for run in stored["runs"]]
+    stored = json.loads((DATA / name).read_text()) | {"version": 4}
+    stored["runs"] = [run | {"result": upgraded(run["result"])} for run in stored["runs"]]
     assert json.loads((tmp_path / "again.json").read_text()) == stored
 
 

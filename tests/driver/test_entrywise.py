@@ -158,10 +158,10 @@ def test_a_missing_entry_spreads_only_to_the_variables_that_are_tied_to_it(given
 
 
 def test_a_risk_has_the_sound_entries_of_its_tail():
-    # A block has four rows, of which the two largest are its tail.
-    sound = [[1, nan, nan], [5, 2, 4], [6, 4, nan], [2, nan, nan]]
-    mostly_failed = [[nan, 0, 0]] * 3 + [[9, 100, 100]]
-    failed = [[nan, 0, 0]] * 4
+    # A group has eight rows, of which the four largest are its tail, as they are of its halves.
+    sound = [[1, nan, nan], [5, 2, 4], [6, 4, nan], [2, nan, nan]] * 2
+    mostly_failed = [[nan, 0, 0]] * 6 + [[9, 100, 100]] * 2
+    failed = [[nan, 0, 0]] * 8
     problem = tabled(tensor(sound + mostly_failed + failed), risk=torchbf.CVaR(0.5))
     answers = []
     for counts, starts in [([3, 1], [0, 1]), ([1], [2])]:

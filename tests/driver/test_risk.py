@@ -1,5 +1,9 @@
 """CVaR against its closed form for normal losses, and portfolios whose shares sum to one."""
 
+import math
+import shutil
+import warnings
+from pathlib import Path
 from statistics import NormalDist
 
 import numpy as np
@@ -7,7 +11,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import torch
-from helpers import Spy, tensor
+from helpers import Script, Spy, tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -139,3 +143,93 @@ def test_the_run_file_takes_equalities(tmp_path):
     table = pd.read_csv(rows)
     assert (table["x[0]"] + table["x[1]"]).to_numpy() == pytest.approx(1)
     assert table["x[0]"].nunique() > 2
+
+
+def uniforms(n, generator):
+    return torch.rand(n, generator=generator, dtype=torch.float64)
+
+
+def mean_replication(loss, risk, constraints=0):
+    """What a solver sees on average at the least size of a group, with its standard error."""
+    seen = []
+
+    def steps(task):
+        for start in range(0, 2000, 100):
+            seen.append((yield torchbf.Query("high", task.x0[None], 100, start)))
+
+    script = Script(steps)
+    script.handles = frozenset({"constraints"})
+    problem = Problem(loss, sample=uniforms, x0=[0.0] * 200, constraints=constraints, risk=risk)
+    with warnings.catch_warnings(action="ignore"):
+        minimize(problem, 250_000, method=script, seed=0, validation=0)
+    values = torch.cat(seen).view(2000, -1)[:, -1]
+    return float(values.mean()), float(values.std()) / 2000**0.5
+
+
+@pytest.mark.parametrize(
+    ("loss", "cvar"),
+    [
+        (lambda u: (u < 0.1).double(), 1),
+        (lambda u: (u < 0.02).double(), 0.2),
+        (lambda u: (u < 0.2).double(), 1),
+        (lambda u: u, 0.95),
+        (lambda u: -u.log(), 1 - math.log(0.1)),
+        (torch.special.ndtri, 1.755),
+    ],
+)
+def test_a_solver_sees_a_cvar_without_the_bias_of_its_small_samples(loss, cvar):
+    mean, stderr = mean_replication(lambda x, u: loss(u), CVaR(0.9))
+    assert mean == pytest.approx(cvar, abs=3 * stderr + 0.01 * cvar)
+
+
+@pytest.mark.parametrize("quantile", [lambda u: u, lambda u: -(1 - u).log(), torch.special.ndtri])
+def test_a_solver_sees_the_quantile_of_a_margin(quantile):
+    risk = [None, torchbf.Chance(at_most=0.02)]
+    mean, stderr = mean_replication(lambda x, u: (u, quantile(u)), risk, constraints=1)
+    assert mean == pytest.approx(float(quantile(tensor(0.98))), abs=3.5 * stderr)
+
+
+def test_the_error_bar_of_a_thin_tail_covers_it():
+    problem = Problem(lambda x, u: -u.log(), sample=uniforms, x0=[0.0], risk=CVaR(0.99))
+    found = [torchbf.evaluate(problem, [0.0], 1000, seed) for seed in range(200)]
+    assert sum(abs(each.mean - 1 + math.log(0.01)) < 2 * each.stderr for each in found) >= 180
+
+
+def test_gradients_survive_a_region_where_every_row_fails():
+    def loss(x, u):
+        return ((x - 1).square().sum(dim=1) + 0.01 * u).where(x.amax(dim=1) < 0.9, torch.nan)
+
+    problem = Problem(loss, sample=uniforms, x0=[0.0] * 10, gradient=True, risk=CVaR(0.8))
+    assert minimize(problem, 6000, seed=0).fun < 1
+
+
+def test_compare_judges_the_risk_and_not_the_true_mean():
+    problem = torchbf.Benchmark(
+        lambda x, u: x[:, 0] + u,
+        sample=uniforms,
+        x0=[0.5],
+        lower=0,
+        upper=1,
+        budget=2000,
+        risk=CVaR(0.9),
+        true_mean=lambda x: x[:, 0] + 0.5,
+    )
+    table = torchbf.compare(problem, ["cobyqa"], runs=2, replications=2000).table()
+    assert table.final_value.iloc[0] == pytest.approx(0.95, abs=0.01)
+
+
+def test_a_checkpoint_of_the_last_release_goes_on_from_its_rows(tmp_path):
+    problem = Problem(
+        lambda x, u: (x[:, 0] - 0.3) ** 2 + x[:, 0] * u,
+        sample=uniforms,
+        x0=[0.8],
+        lower=0,
+        upper=1,
+        risk=CVaR(0.5),
+    )
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint-v3-risk.jsonl", tmp_path)
+    stored = torchbf.read_checkpoint(path)
+    result = minimize(problem, 400, seed=0, checkpoint=path)
+    pd.testing.assert_frame_equal(result.evaluations[: len(stored)], stored)
+    assert len(stored) < result.cost <= 400
+    assert result.x < 0.05

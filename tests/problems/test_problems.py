@@ -96,7 +96,7 @@ def test_suite_sizes():
 def test_a_part_is_set_aside_and_in_no_suite_for_tuning(name):
     aside = {problem for problem, _ in SUITES[f"{name}-aside"]}
     share = len(SUITES[f"{name}-aside"]) / len(SUITES[name] + SUITES[f"{name}-aside"])
-    assert share == 0.5 if name == "tuning" else 0.25 <= share <= 0.4
+    assert share == 0.5 if name in ("tuning", "means", "limited") else 0.25 <= share <= 0.4
     assert aside <= set(problems.catalogue())
     for other, grid in SUITES.items():
         assert other.endswith("-aside") or not aside & {problem for problem, _ in grid}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import Script, as_version_3
+from helpers import Script, upgraded
 
 import torchbf
 from torchbf import Choice, Query
@@ -112,7 +112,7 @@ def test_a_parameter_is_not_mistaken_for_the_column_of_its_name(tmp_path):
 def test_the_samples_with_names_and_constraints_open_whole(tmp_path):
     result = torchbf.Result.load(sample := DATA / "result-v2-constraints.json")
     result.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == as_version_3(
+    assert json.loads((tmp_path / "again.json").read_text()) == upgraded(
         json.loads(sample.read_text())
     )
     assert result.params == {"rate": pytest.approx(0.1), "servers": 5, "rule": "lifo"}

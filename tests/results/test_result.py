@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
-from helpers import as_version_3, bowl, path_of
+from helpers import upgraded, bowl, path_of
 
 import torchbf
 from torchbf.results.wording import with_error
@@ -29,7 +29,7 @@ def test_the_sample_of_version_1_opens_whole(tmp_path):
     expected = json.loads(SAMPLE.read_text()) | {"failures": {}, "failure_rate": None}
     expected |= {"params": {"x[0]": expected["x"][0]}, "constraints": [], "constraint_stderrs": []}
     expected |= {"feasibility": None, "start_feasibility": None}
-    assert json.loads((tmp_path / "again.json").read_text()) == as_version_3(expected)
+    assert json.loads((tmp_path / "again.json").read_text()) == upgraded(expected)
 
 
 def test_the_sample_of_version_2_opens_whole(tmp_path):
@@ -37,7 +37,7 @@ def test_the_sample_of_version_2_opens_whole(tmp_path):
     assert sum(loaded.failures.values()) == loaded.n_failed > 0
     assert 0 < loaded.failure_rate < 1
     loaded.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == as_version_3(
+    assert json.loads((tmp_path / "again.json").read_text()) == upgraded(
         json.loads(sample.read_text())
     )
 
@@ -46,7 +46,9 @@ def test_the_sample_of_version_3_opens_whole(tmp_path):
     loaded = torchbf.Result.load(sample := SAMPLE.with_name("result-v3.json"))
     assert (loaded.replications["low[0]"], loaded.n_gradient) == (loaded.n_low, 60)
     loaded.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == upgraded(
+        json.loads(sample.read_text())
+    )
 
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):

@@ -174,7 +174,8 @@ def test_failed_outputs_are_counted_and_survived(method, budget):
     spy = Spy(bowl(high=flaky))
     result = torchbf.minimize(spy.problem, budget, method=method, seed=1)
     assert result.n_failed == sum(int((~call[3].isfinite()).sum()) for call in spy.calls) > 0
-    assert result.status in ("budget", "converged")
+    # The minimum of one sample is no claim about the mean.
+    assert result.status in ("budget", "stopped" if method.name == "fixed-sample" else "converged")
     assert height(result.x[None]) < height(spy.problem.x0[None])
 
 

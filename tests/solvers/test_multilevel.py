@@ -257,7 +257,8 @@ def test_noise_that_vanishes_at_the_start_does_not_end_the_secants(seed):
         (29, {"gradient": False, "crn": False}, {}, "astro-bfdf-plus"),
         (30, {"gradient": False, "crn": False}, {}, "multilevel"),
         (30, {"integer": [0]}, {}, "astro-bfdf-plus"),
-        (30, {"constraints": 1}, {}, "astro-bfdf-plus"),
+        (30, {"constraints": 1}, {}, "multilevel"),
+        (7, {"constraints": 1}, {}, "astro-bfdf-plus"),
         (30, {}, {"tolerance": 0.1}, "astro-bfdf-plus"),
     ],
 )
@@ -272,8 +273,8 @@ def test_an_ample_budget_makes_up_for_gradients(budget, method):
 
 
 def test_the_default_says_why_no_method_fits():
-    with pytest.raises(ValueError, match="only astro-bfdf-plus handles constraints"):
-        torchbf.Optimizer(Problem(x0=[0] * 300, constraints=1), 1000)
+    with pytest.raises(ValueError, match="only astro-bfdf-plus handles integer"):
+        torchbf.Optimizer(Problem(x0=[0] * 300, integer=[0]), 1000)
 
 
 def test_a_checkpoint_goes_on_with_the_method_that_began_it(tmp_path):

@@ -11,15 +11,16 @@ from torch import Tensor
 
 from .. import checks
 from ..definition.budget import Budget
+from ..definition.criterion import output_names
 from ..definition.fidelities import Fidelity
+from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
 from ..definition.scaling import Scaling
 from ..estimation.feasibility import Constraints
 from ..results.failures import Failures, commonest
 from ..results.result import Feasibility
-from ..results.wording import printable, with_error
+from ..results.wording import abridged, printable, with_error
 from ..simulation.grid import Grid
-from ..simulation.outputs import constraint_names
 from ..simulation.streams import Purpose, make_generator, resolve_seed
 from . import low_fidelity
 from .gradient_check import ROWS_PER_INPUT, Segments
@@ -36,6 +37,7 @@ MOST_NAMED = 4
 MAX_INPUTS, MAX_SEGMENTS = 100_000, 256
 # Rows with gradients for each one without.
 GRADIENT_ROWS = 2
+VERDICTS = ("helpful", "marginal", "unknown", "useless", "noiseless")
 
 
 class Finding(NamedTuple):
@@ -82,15 +84,26 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
         raise ValueError(f"budget is too small for a check; give at least {math.ceil(least)}")
     bench = _Bench(problem, min(inputs, MAX_INPUTS), seed)
     high, high_seconds, purity = bench.examine("high")
-    findings = [purity, _common_inputs(high[..., 0], problem.crn)]
+    criterion = problem._criterion
+    # An output without noise leaves the verdicts to those that have it.
+    columns = [j for j in range(criterion.width) if _is_noisy(high[..., j])] or [0]
+    each = {criterion.names[j]: _common_inputs(high[..., j], problem.crn) for j in columns}
+    findings = [purity, _of_all(each)]
+    with plain_tensors():
+        scores = criterion.scores(high * criterion.row_signs, bench.x)
+    if problem.combine is not None:
+        findings.append(_combination(scores[..., 0], high))
     if problem.constraints:
-        findings.append(_feasibility(bench.points, high))
+        findings.append(_feasibility(bench.points, scores))
     for name, cost, _ in levels[1:]:
         low, seconds, purity = bench.examine(name)
         ratio, has_both = cost / problem.high_cost, bool(problem.both) and name == levels[1].name
-        agreement = low_fidelity.measure(high[..., 0], low[..., 0], problem.crn)
-        judged, detail, advice = low_fidelity.judge(agreement, ratio, has_both)
-        worth = Finding(f"{name} fidelity", judged, f"{detail} {bench.region}", advice)
+        for j in columns:
+            agreement = low_fidelity.measure(high[..., j], low[..., j], problem.crn)
+            judged = low_fidelity.judge(agreement, ratio, has_both)
+            each[criterion.names[j]] = Finding(f"{name} fidelity", *judged)
+        worth = _of_all(each)
+        worth = worth._replace(detail=f"{worth.detail} {bench.region}")
         findings += [purity, _timing(name, seconds / high_seconds, ratio), worth]
     count = min(MAX_SEGMENTS, GRADIENT_ROWS * rows // ROWS_PER_INPUT)
     for name in (level.name for level in levels if level.gradient_cost):
@@ -110,10 +123,13 @@ class _Bench:
         self._inputs = inputs
         self.budget = Budget(math.inf, problem.levels)
         scaling, generator = Scaling(problem), make_generator(seed, Purpose.SOLVER)
-        self.points = _near_start(scaling, generator, with_start=problem.constraints > 0)
-        self.region = _region_in_words(problem, scaling.to_user(self.points).double())
+        self.points = _near_start(
+            scaling, generator, with_start=bool(problem.constraints or problem.outputs)
+        )
+        self.x = scaling.to_user(self.points).double()
+        self.region = _region_in_words(problem, self.x)
         stride, points = inputs * POINTS, np.arange(len(self.points))[:, None]
-        self._grid = Grid(problem, scaling.to_user(self.points).double(), stride, seed)
+        self._grid = Grid(problem, self.x, stride, seed)
         self._cells = (stride * points + inputs * (points // 2) + np.arange(inputs)).ravel()
 
     def examine(self, fidelity: Fidelity) -> tuple[Tensor, float, Finding]:
@@ -203,9 +219,34 @@ def _with_failures(purity: Finding, failures: Failures, rows: int) -> Finding:
     return Finding(purity.topic, "failing", detail, advice)
 
 
+def _is_noisy(values: Tensor) -> bool:
+    return _mean_square(low_fidelity.centred(values)) > 1e-24 * _mean_square(values)
+
+
+def _of_all(findings: dict[str, Finding]) -> Finding:
+    """The most favourable of the outputs' `findings`, by their names, with a word on the others."""
+    name = min(findings, key=lambda name: VERDICTS.index(findings[name].verdict))
+    best = findings[name]
+    if list(findings) == ["value"]:
+        return best
+    others = [f"{key} {each.verdict}" for key, each in findings.items() if key != name]
+    rest = f" The verdicts for the other noisy outputs are {abridged(others)}." * bool(others)
+    return best._replace(detail=f"This is for {name}. {best.detail}{rest}")
+
+
+def _combination(objective: Tensor, high: Tensor) -> Finding:
+    """Whether `combine` is a number at x0, which is the first point, and at the others."""
+    undefined = objective.isnan().all(dim=1) & high.isfinite().flatten(1).any(dim=1)
+    if not undefined.any():
+        return Finding("combine", "defined", "It gave a number at each point.", "Nothing to do.")
+    where = "x0" if undefined[0] else f"{int(undefined.sum())} of {len(high)} points near x0"
+    advice = "Guard any division, root or logarithm in it, or move x0."
+    return Finding("combine", "undefined", f"It gave NaN or an infinity at {where}.", advice)
+
+
 def _common_inputs(high: Tensor, declared: bool) -> Finding:
     topic, noise = "common inputs", _mean_square(low_fidelity.centred(high))
-    if noise <= 1e-24 * _mean_square(high):
+    if not _is_noisy(high):
         return Finding(topic, "noiseless", "No noise was seen.", "If it is random, make it use xi.")
     left = _mean_square(low_fidelity.centred(low_fidelity.differences(high)))
     cancelled = max(0.0, 1 - left / (2 * noise))
@@ -228,7 +269,7 @@ def _feasibility(points: Tensor, high: Tensor) -> Finding:
     owners = torch.arange(len(points)).repeat_interleave(values.shape[1])
     constraints.watch(points, owners, values.flatten(0, 1))
     verdict = constraints.verdict(values[0], math.nan)
-    means = zip(constraint_names(count), verdict.means, verdict.stderrs, strict=True)
+    means = zip(output_names(count)[1:], verdict.means, verdict.stderrs, strict=True)
     others = int((values[1:].nanmean(dim=1) <= 0).all(dim=1).sum())
     detail = (
         f"At x0, {', '.join(f'{name} is {with_error(m, e)}' for name, m, e in means)}. "

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .. import checks
 from ..definition import sizes
+from ..definition.criterion import output_names
+from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, Vector, check_inside, check_problem, round_into_box
-from ..definition.risk import scores
 from ..driver.minimize import minimize
 from ..estimation.feasibility import Constraints
 from ..estimation.moments import mean_and_stderr
@@ -20,11 +21,11 @@ from ..results.failures import commonest
 from ..results.result import Feasibility, Status
 from ..results.wording import printable, with_error
 from ..simulation.grid import ROWS_PER_CALL, Grid
-from ..simulation.outputs import constraint_names
 from ..simulation.streams import resolve_seed
 from ..solvers.astro.adaptive import Precision, sample_high
 from ..solvers.astro.site import Site, top_up
-from ..solvers.interface import Asking, Solver, Stop, Task
+from ..solvers.interface import Asking, Query, Solver, Stop, Task
+from ..solvers.relay import relayed
 
 Point: TypeAlias = Vector | Mapping[str, Any]
 
@@ -52,6 +53,8 @@ class Estimate:
         constraints: The mean of each constraint. Only `evaluate` measures them.
         constraint_stderrs: Their standard errors.
         feasibility: What they show, as in a `Result`; None if none were measured.
+        outputs: With `combine`, the mean of each output; else None.
+        output_stderrs: Their standard errors.
     """
 
     mean: float
@@ -67,6 +70,8 @@ class Estimate:
     constraints: tuple[float, ...] = ()
     constraint_stderrs: tuple[float, ...] = ()
     feasibility: Feasibility | None = None
+    outputs: Tensor | None = field(default=None, compare=False)
+    output_stderrs: Tensor | None = field(default=None, compare=False)
 
     @property
     def feasible(self) -> bool | None:
@@ -91,7 +96,7 @@ class Estimate:
         lines = [summary, self.message or commonest(self.failures)]
         if self.feasibility is not None:
             errors = map(with_error, self.constraints, self.constraint_stderrs)
-            means = map("{} = {}".format, constraint_names(len(self.constraints)), errors)
+            means = map("{} = {}".format, output_names(len(self.constraints))[1:], errors)
             lines.insert(1, f"{', '.join(means)}; feasibility: {self.feasibility}")
         return printable("\n".join(filter(None, lines)))
 
@@ -102,27 +107,34 @@ def evaluate(
     """Estimate the mean at `x` `[d]` from `n` high-fidelity replications.
 
     They are fresh even if a run had the same seed. One seed gives every point the same ones.
-    With a `space`, `x` may be a dict such as `result.params`. With a `risk`, that is estimated.
+    With a `space`, `x` may be a dict such as `result.params`. With a `risk` or `combine`, the
+    estimate is of that objective.
     """
     point = _checked_point(problem, x)
     n = sizes.count("n", n, MAX_REPLICATIONS, "average several estimates with different seeds")
     seed = resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
     grid = Grid(problem, point[None], n, seed)
-    values = grid.simulate("high")
-    mean, stderr = mean_and_stderr(
-        scores(problem.risk, values[:, 0], -1 if problem.maximize else 1)
-    )
+    criterion = problem._criterion
+    rows = grid.simulate("high") * criterion.row_signs
+    with plain_tensors():
+        values = criterion.scores(rows[None], point[None])[0]
+    mean, stderr = mean_and_stderr(criterion.sign * values[:, 0])
     failed, message = grid.failures.counts.total(), ""
     if failed == n:
         why = grid.failures.explain("each gave NaN or an infinity")
         message = f"high failed in all {n} replications; {why}"
+    elif math.isnan(mean):
+        message = f"combine gives NaN or an infinity for the means {rows.nanmean(dim=0).tolist()}"
     cost, causes = n * problem.high_cost, grid.failures.by_cause()
     estimate = Estimate(mean, stderr, confidence, cost, n, 0, failed, seed, causes, message)
+    if problem.outputs:
+        outputs, errors = rows.new_tensor(list(map(mean_and_stderr, rows.T))).T
+        estimate = replace(estimate, outputs=outputs, output_stderrs=errors)
     if not problem.constraints:
         return estimate
     constraints = Constraints(problem.constraints)
-    constraints.watch(point[None], torch.zeros(n, dtype=torch.int64), values[:, 1:])
+    constraints.watch(point[None], point.new_zeros(n, dtype=torch.int64), values[:, 1:])
     means, stderrs, feasibility, _ = constraints.verdict(values[:, 1:], math.nan)
     return replace(estimate, constraints=means, constraint_stderrs=stderrs, feasibility=feasibility)
 
@@ -148,8 +160,8 @@ def estimate_mean(
     """
     point = _checked_point(problem, x)
     confidence = checks.between("confidence", confidence, 0, 1)
-    if problem.risk is not None:
-        raise ValueError("estimate_mean knows only the mean; for a risk, use evaluate")
+    if problem.risk is not None or problem.combine is not None:
+        raise ValueError("estimate_mean knows only a mean; for a risk or combine, use evaluate")
     pilot = checks.whole("pilot", pilot, 3)
     sizes.count("pilot", pilot, MAX_PILOT, "give fewer, since more are drawn as they are needed")
     solver = _MeanSolver(checks.positive("stderr", stderr), pilot)
@@ -183,15 +195,11 @@ class _MeanSolver(Solver):
     pilot: int
 
     def solve(self, task: Task) -> Asking[Stop]:
-        sampling = self._sample(task)
-        try:
-            query = next(sampling)
-            while True:
-                values = yield query
-                query = sampling.send(values[..., 0] if task.constraints else values)
-        except StopIteration as end:
-            stop: Stop = end.value
-            return stop
+        def objective(query: Query) -> Asking[Tensor]:
+            values: Tensor = yield query
+            return values[..., 0] if task.constraints else values
+
+        return relayed(self._sample(task), objective)
 
     def _sample(self, task: Task) -> Asking[Stop]:
         """Sample the objective, whose values are all that the answers may hold."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import checks
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
+from ..driver.tails import group_size
 from ..files.storage import PathLike
 from ..record.data import Table, read_data
 from ..results.result import Result
@@ -48,12 +49,11 @@ def explain(
             "the answer, by making lower equal to upper"
         )
     paid = result.evaluations
-    tables = (
-        [] if paid is None or paid.empty else [read_data(paid.fillna({"value": math.inf}), problem)]
-    )
+    failed = dict.fromkeys(problem._criterion.names, math.inf)
+    tables = [] if paid is None or paid.empty else [read_data(paid.fillna(failed), problem)]
     if budget is not None:
-        more = _more_rows(problem, result.x, checks.positive("budget", budget), resolve_seed(seed))
-        # First, so that a risk's blocks of them hold the same inputs at the answer as elsewhere.
+        more = _more_rows(problem, result, checks.positive("budget", budget), resolve_seed(seed))
+        # First, so that a risk's groups of them hold the same inputs at the answer as elsewhere.
         tables.insert(0, more)
     if not tables:
         raise ValueError(
@@ -144,19 +144,25 @@ class Explanation:
         return plot_slices(self._slices, self.importance, path)
 
 
-def _more_rows(problem: Problem, x: Tensor, budget: float, seed: int) -> Table:
-    """The high fidelity at `x` and along each variable, on common inputs."""
-    rows = int(budget / problem.high_cost)
-    if rows < 4:
-        raise ValueError(
-            f"budget is too small to explain anything; give at least {4 * problem.high_cost:g}"
-        )
+def _more_rows(problem: Problem, result: Result, budget: float, seed: int) -> Table:
+    """The high fidelity at the answer and along each variable, on common inputs."""
+    rows, fewest = (
+        int(budget / problem.high_cost),
+        max(2, math.ceil(1 / problem._criterion.tail_share)),
+    )
+    if rows < 2 * fewest:
+        least = 2 * fewest * problem.high_cost
+        raise ValueError(f"budget is too small to explain anything; give at least {least:g}")
     with plain_tensors():
-        points = moves(problem, x)[: rows // 2]
-    count = rows // len(points)
-    values = Grid(problem, points, count, seed).simulate("high")
+        points = moves(problem, result.x)[: rows // fewest]
+    bought, size = rows // len(points), group_size(problem, result.budget)
+    bought = min(bought, bought // size * size or bought)
+    values = Grid(problem, points, bought, seed).simulate("high").view(len(points), bought, -1)
+    # Under a risk the model takes whole groups. A short one on common inputs still shows a change.
+    count = max(bought, size)
+    values = values[:, torch.arange(count, device="cpu") % bought].flatten(0, 1)
     # Below zero, apart from those of the run.
-    inputs = torch.arange(-count, 0).repeat(len(points))
+    inputs = torch.arange(-count, 0, device="cpu").repeat(len(points))
     return Table(
         points.repeat_interleave(count, dim=0), torch.zeros_like(inputs), inputs, values.squeeze(1)
     )

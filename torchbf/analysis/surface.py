@@ -1,7 +1,6 @@
 """A model of the mean around a run's answer, from its paid rows and any that are added."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from ..solvers.plus.levels import usual_level
 from ..solvers.plus.method import AstroBFDFPlus
 from ..solvers.plus.model import WILD, Model
 from ..solvers.plus.observations import HIGH, LOW, Observations
+from ..solvers.plus.outputs import Outputs
 from ..solvers.plus.region import Region
 from .support import Support
 
@@ -34,7 +34,7 @@ class Surface:
     """
 
     def __init__(self, problem: Problem, x: Tensor, rows: Table, budget: float) -> None:
-        self.scaling, self._sign = Scaling(problem), -1.0 if problem.maximize else 1.0
+        self.scaling, self._sign = Scaling(problem), problem._criterion.sign
         self.centre = self.scaling.from_user(x[None])[0]
         task = idle_task(Settings(problem, AstroBFDFPlus(), 0, 1, 1, 0.0, rows, 0.0), budget)
         region = Region.upright(self.centre, torch.full_like(self.centre, math.sqrt(task.dim)))
@@ -43,24 +43,30 @@ class Surface:
         if not data.worked(HIGH).any():
             raise ValueError("no replication of high has worked; give explain a budget")
         # Rows that were bought for the explanation have inputs below zero, and so come first.
-        # Under a risk, the model counts them in blocks.
-        block = round(task.high_cost / problem.high_cost)
-        bought = data.first < data.first.min() + int(-rows.inputs.min()) // block
+        # Under a risk, the model counts them in groups.
+        group = round(task.high_cost / problem.high_cost)
+        bought = data.first < data.first.min() + int(-rows.inputs.min()) // group
         # They show what a scale does. Beside a run's small steps, that would pass for a penalty.
         # Without them a run's first rows do, by a measure that real penalties cannot inflate.
+        kept = _thinned(data, bought)
+        outputs = None
+        for _ in range(1 + ROUNDS * bool(task.outputs)):
+            outputs = Outputs(task, kept, region, outputs)
+        assert outputs is not None
+        if task.outputs:
+            data, bought = outputs.data, kept.first < data.first.min() + int(-rows.inputs.min())
         moved = data.values[bought if bought.any() else data.fidelity == HIGH]
         spreads = (moved.amax(dim=0) - moved.amin(dim=0)) / WILD
         if not bought.any():
             first = moved[: 4 * (task.dim + 1)]
             spreads = (first - first.amin(dim=0)).median(dim=0).values
-        data = _thinned(data, bought)
+        data = outputs.data
         self.points = data.points
         self._models: list[Model] = []
-        for values, spread in zip(data.values.T, spreads.tolist(), strict=True):
-            own = replace(data, values=values[:, None])
-            model = Model(task, own, region, None, WILD, least_spread=spread)
+        for factors, spread in zip(torch.eye(len(spreads)).double(), spreads.tolist(), strict=True):
+            model = outputs.model(factors, None, WILD, spread)
             for _ in range(ROUNDS):
-                model = Model(task, own, region, model, WILD, least_spread=spread)
+                model = outputs.model(factors, model, WILD, spread)
             self._models.append(model)
         self.support = self._support(data[data.fidelity == HIGH], problem.crn)
 

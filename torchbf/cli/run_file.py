@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .. import checks
 from ..definition.parameters import Choice
 from ..definition.problem import Problem
-from ..definition.risk import CVaR
+from ..definition.risk import Chance, CVaR
 from ..definition.space import Space
 from ..driver.optimizer import Optimizer
 from ..files import storage
@@ -105,7 +105,7 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
     if isinstance(table := given.get("equalities"), dict):
         given["equalities"] = tuple(table.get(key, table.get(key.swapcase())) for key in "Ab")
     if "risk" in given:
-        given["risk"] = CVaR(given["risk"])
+        given["risk"] = _risk(given["risk"])
     for key, example in EXAMPLES.items():
         if key not in given:
             raise ValueError(f"{key} is missing; add a line such as {key} = {example}")
@@ -116,6 +116,20 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
             f"constraints counts the columns after value, as in constraints = 1, not {count!r}"
         )
     return given
+
+
+def _risk(given: Any) -> Any:
+    """From a CVaR's level, or from a list of levels, `"mean"` and `{ at_most = p }`."""
+    if isinstance(given, list):
+        return [None if each == "mean" else _risk(each) for each in given]
+    if isinstance(given, dict) and list(given) == ["at_most"]:
+        return Chance(**given)
+    if isinstance(given, dict | str):
+        raise ValueError(
+            f"risk cannot hold {given!r}; give a level, as in risk = 0.95, or a list such as "
+            '["mean", { at_most = 0.02 }]'
+        )
+    return CVaR(given)
 
 
 def _check_tables(given: dict[str, Any]) -> None:

@@ -129,7 +129,11 @@ class _SharedCalls:
         edges = [0, *accumulate(map(len, requests))]
         try:
             x, xi = trees.concatenate([(request.x, request.xi) for request in requests])
-            outputs, reported = call(self._problem, replace(requests[0], x=x, xi=xi))
+            given = [each.weights for each in requests if each.weights is not None]
+            if 0 < len(given) < len(requests):
+                return False
+            whole = replace(requests[0], x=x, xi=xi, weights=torch.cat(given) if given else None)
+            outputs, reported = call(self._problem, whole)
         except Exception as error:
             if is_out_of_memory(error):
                 self._max_rows = edges[-1] // 2

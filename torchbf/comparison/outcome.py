@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TOLERANCES = (0.1, 0.01, 0.001)
 # The score averages over so many even shares of the budget.
 SCORE_SHARES = 20

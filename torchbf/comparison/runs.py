@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..definition.benchmark import Benchmark
 from ..definition.problem import Problem, known_values, round_into_box
-from ..definition.risk import scores
 from ..driver.optimizer import Optimizer
 from ..files import storage
 from ..results.failures import Failures
@@ -120,17 +119,13 @@ class Protocol:
         self, problem: Problem, points: Tensor, runs: int, failures: Failures | None
     ) -> Tensor:
         """Those of the objective and of each constraint, `[p, 1 + k]`."""
-        known = problem if isinstance(problem, Benchmark) else None
-        mean, constraints = (known.true_mean, known.true_constraints) if known else (None, None)
-        if mean is None or (problem.constraints and constraints is None):
-            means = self._sample_means(problem, points, runs, failures)
-        else:
-            means = torch.empty(len(points), 1 + problem.constraints, dtype=torch.float64)
-        for exact, columns in ((mean, slice(1)), (constraints, slice(1, None))):
-            if exact is not None:
-                x = round_into_box(problem, points).to(problem.device, copy=True)
-                means[:, columns] = as_values(exact(x)).reshape_as(means[:, columns])
-        return means
+        means = _exact_means(problem, points)
+        if all(column is not None for column in means):
+            return torch.column_stack(means)  # type: ignore[arg-type]
+        sampled = self._sample_means(problem, points, runs, failures).T
+        return torch.column_stack(
+            [own if m is None else m for m, own in zip(means, sampled, strict=True)]
+        )
 
     def _sample_means(
         self, problem: Problem, points: Tensor, runs: int, failures: Failures | None
@@ -139,12 +134,35 @@ class Protocol:
         grid = Grid(problem, distinct, self.replications, self.seed, failures)
         values = grid.simulate("high", rows=runs * ROWS_PER_CALL)
         values = values.view(len(distinct), self.replications, -1)
-        values[..., 0] = scores(problem.risk, values[..., 0], -1 if problem.maximize else 1)
+        criterion = problem._criterion
+        values = criterion.scores(values * criterion.row_signs, distinct) * criterion.signs
         mostly_failed = 2 * values.isnan().sum(dim=1) > self.replications
         means = values.nanmean(dim=1)
         # A sum of values near the largest float overflows. Scaling by a power of two is exact.
         means = means.where(means.isfinite(), (values / 2.0**64).nanmean(dim=1) * 2.0**64)
         return means.masked_fill(mostly_failed, math.nan)[index]
+
+
+def _exact_means(problem: Problem, points: Tensor) -> list[Tensor | None]:
+    """The objective and each constraint at `points` `[p, d]`: `[p]`, or None where not known."""
+    criterion = problem._criterion
+    columns: list[Tensor | None] = [None] * len(criterion.risks)
+    if not isinstance(problem, Benchmark):
+        return columns
+
+    def exact(function: Callable[[Tensor], Tensor]) -> Tensor:
+        x = round_into_box(problem, points).to(problem.device, copy=True)
+        return as_values(function(x))
+
+    if problem.true_mean is not None:
+        means = exact(problem.true_mean)
+        if problem.outputs and means.shape[1:] == (problem.outputs,):
+            columns[:] = (criterion.of_means(means, points) * criterion.signs).T
+        else:
+            columns[0] = means.reshape(len(points))
+    if problem.true_constraints is not None:
+        columns[1:] = exact(problem.true_constraints).reshape(len(points), problem.constraints).T
+    return [None if risk else each for risk, each in zip(criterion.risks, columns, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

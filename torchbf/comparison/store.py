@@ -10,12 +10,11 @@ from ..definition.problem import Problem
 from ..files import storage
 from ..record.identity import differences, digest
 from ..simulation.grid import Grid
-from ..simulation.outputs import constraint_names
 from .runs import Job, Run
 from .versions import UNRECORDED
 
 NOTE_VERSION = 1
-RUN_VERSION = 3
+RUN_VERSION = 4
 
 
 class Store:
@@ -100,6 +99,6 @@ def _probe(problem: Problem) -> dict[str, float]:
     grid = Grid(problem, problem.x0[None], inputs=1, seed=0)
     outputs: dict[str, float] = {}
     for fidelity, *_ in problem.levels:
-        names = [fidelity, *(f"{fidelity}'s {n}" for n in constraint_names(problem.constraints))]
+        names = [fidelity, *(f"{fidelity}'s {n}" for n in problem._criterion.names[1:])]
         outputs.update(zip(names, grid.simulate(fidelity).flatten().tolist(), strict=True))
     return {name: value for name, value in outputs.items() if math.isfinite(value)}

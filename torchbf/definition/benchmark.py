@@ -16,6 +16,8 @@ class Benchmark(Problem):
     Args:
         budget: The usual budget.
         true_mean: The exact mean of `high`, from `[m, d]` to `[m]`. It gets `x` as `high` does.
+            With `combine` it gives the exact objective, or the outputs' exact means `[m, k]`.
+            An output that has a `risk` is judged on replications all the same.
         true_constraints: The exact means of the constraints, from `[m, d]` to `[m, k]`.
         x_best: The best point known.
         optimum: The exact best mean.

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import checks
 from .arguments import as_point, known_columns, named_values, number_of_constraints
+from .criterion import Combine, Criterion
 from .equalities import Equalities, broken, check_solvable, checked_equalities
 from .fidelities import (
     Differentiable,
@@ -26,7 +27,7 @@ from .fidelities import (
 )
 from .integers import Selection, integer_mask
 from .modes import plain_tensors
-from .risk import CVaR
+from .risk import CVaR, Risk, checked_risk
 from .space import Space, kinds, start
 from .start import feasible_start
 
@@ -69,7 +70,12 @@ class Problem:
             an `x0` that you give, and is so at every point that is simulated. It is given `x` on
             the CPU, unless it works only on `device`.
         equalities: `(A, b)`. Every point that is simulated has A x = b, and `x0` must too.
-        risk: What to minimise in place of the mean, such as `CVaR(0.95)`.
+        risk: What to minimise in place of the mean, such as `CVaR(0.95)`. Or a list, with an entry
+            for the objective and then one for each constraint: a `CVaR`, a `Chance` or None.
+        outputs: With `combine`, how many numbers a simulator returns for each row: `[m, k]`.
+        combine: Makes the objective a function of those outputs' means. `combine(means, x)` is
+            written in torch, takes `[p, k]` and `[p, d]`, and returns the objective `[p]`, or
+            `(objective, constraints)`. It is given float64 on the CPU, unless it refuses that.
         high_cost: What one replication of `high` costs, in the budget's units.
         low_cost: The same for `low`, and required with it: a list for a ladder.
         both: Returns `(high, low)` from one run, for simulators whose long run contains the
@@ -117,8 +123,10 @@ class Problem:
         name: str | None = None,
         gradient: Differentiable = False,
         gradient_cost: float = 3.0,
-        risk: CVaR | None = None,
+        risk: CVaR | Sequence[Risk] | None = None,
         equalities: tuple[Any, Any] | None = None,
+        outputs: int | None = None,
+        combine: Callable[[Tensor, Tensor], Any] | None = None,
     ) -> None:
         self.high: Oracle = elsewhere if high is None else high
         if self.high is elsewhere and low is None and low_cost is not None:
@@ -137,9 +145,9 @@ class Problem:
         self.constraints = number_of_constraints(constraints)
         self.known_constraints = known_constraints
         self.equalities = checked_equalities(equalities, self.dim)
-        if not (risk is None or isinstance(risk, CVaR)):
-            raise TypeError(f"risk must be None or one such as torchbf.CVaR(0.95), not {risk!r}")
-        self.risk = risk
+        self.risk = checked_risk(risk, self.constraints)
+        self.outputs = None if outputs is None else checks.whole("outputs", outputs)
+        self.combine = combine
         # They are called many times for each simulator call, and each would make a GPU wait.
         self._known_on = torch.device("cpu")
         self.high_cost = checks.positive("high_cost", high_cost)
@@ -153,6 +161,7 @@ class Problem:
         if space is not None:
             self._adopt(space)
         self._check_variables()
+        self._combine = self._checked_combine()
 
     @property
     def dim(self) -> int:
@@ -214,6 +223,26 @@ class Problem:
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(Problem).parameters}
 
+    @property
+    def _criterion(self) -> Criterion:
+        listed = isinstance(self.risk, tuple)
+        risks: Any = self.risk if listed else (self.risk, *[None] * self.constraints)
+        return Criterion(self.maximize, risks, self.outputs, self._combine)
+
+    def _checked_combine(self) -> Combine | None:
+        if self.combine is None and self.outputs is None:
+            return None
+        if self.combine is None or self.outputs is None:
+            raise ValueError(
+                "outputs and combine go together: give how many numbers a row has, and the "
+                "function combine(means, x) that makes the objective of their means"
+            )
+        if self.risk is not None:
+            raise ValueError("risk cannot go with combine, which is given means; leave one out")
+        combine = Combine(self.combine, self.constraints, (self.device, self.dtype))
+        combine.check(self.outputs, self.x0)
+        return combine
+
     def _left_out(self) -> Tensor:
         """Which variables `[d]` the user's `x0` has no value for."""
         named = self._named_start
@@ -221,7 +250,7 @@ class Problem:
 
     def _check_simulators(self) -> None:
         functions = dict(zip(low_names(len(lows := as_ladder(self.low))), lows, strict=True))
-        for name in ("high", "both", "sample", "known_constraints"):
+        for name in ("high", "both", "sample", "known_constraints", "combine"):
             if getattr(self, name) is not None:
                 functions[name] = getattr(self, name)
         for name, function in functions.items():

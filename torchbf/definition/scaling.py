@@ -1,6 +1,7 @@
 """The map between a user's variables and the scaled ones that solvers work in."""
 
 import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -115,6 +116,25 @@ class Scaling:
         if self.problem.known_constraints is None:
             return scaled.new_empty(len(scaled), 0)
         return known_values(self.problem, self.to_user(scaled))
+
+    def known_normals(self, scaled: Tensor) -> Tensor:
+        """Their gradients `[j, k]` at `scaled` `[k]`: by autograd if they are few and have it."""
+        values = self.known_constraints(scaled[None])[0]
+        if 16 * len(values) < len(scaled):
+            with suppress(RuntimeError, TypeError, ValueError, AttributeError), torch.enable_grad():
+                x = self.to_user(scaled[None]).to(self.problem._known_on).requires_grad_()
+                found = self.problem.known_constraints(x.clone()).flatten()  # type: ignore[misc]
+                rows = [torch.autograd.grad(each, x, retain_graph=True)[0] for each in found]
+                gradients = torch.stack(rows, dim=1).cpu().double().nan_to_num(0, 0, 0)
+                return self.scaled_gradients(scaled[None], gradients)[0]
+        width = math.sqrt(max(self.resolution(scaled), torch.finfo(self.problem.dtype).eps))
+        steps = torch.where(self.upper - scaled >= scaled - self.lower, width, -width).to(scaled)
+        slopes = []
+        for axes in torch.split(torch.arange(len(scaled)), 1 + 2**22 // len(scaled)):
+            points = scaled.repeat(len(axes), 1)
+            points[torch.arange(len(axes)), axes] += steps[axes]
+            slopes.append((self.known_constraints(points) - values).T / steps[axes])
+        return torch.cat(slopes, dim=1).nan_to_num(0, 0, 0)
 
     def _has_telling_box(self) -> Tensor:
         """Which variables `[k]` have bounds that say something of their scale."""

@@ -23,7 +23,8 @@ from ..files.tables import read_frame
 from ..record.columns import output_names
 from ..record.events import FIRST_ID, Paid
 from ..record.rows import Rows
-from ..simulation.oracles import Ids, Request, read_output
+from ..simulation.gradients import weighted
+from ..simulation.oracles import Ids, Request, read_rows
 from ..simulation.outputs import Outputs, as_values
 from .ledger import Ledger
 from .repeats import check_repeats, repeated_columns
@@ -68,9 +69,11 @@ def payments(
     told = parts[0].ids if ids is None else ids
     if len(parts) > 1 and any(rows.fidelity == "both" or rows.gradient for rows in parts):
         raise ValueError("rows of both, or with gradients, must be told apart from other kinds")
-    outputs = read_output(output, parts[0].fidelity, len(told), ledger.constraints)
+    outputs = read_rows(problem, output, parts[0].fidelity, len(told))
     if parts[0].gradient:
-        outputs = replace(outputs, gradients=answer.gradients(gradients, ids, outputs))
+        weights = parts[0].weights
+        weights = None if weights is None else weights[parts[0].owners[parts[0].index(told)]]
+        outputs = replace(outputs, gradients=answer.gradients(gradients, ids, outputs, weights))
     for (own, table), rows in product(answer.tables, parts):
         own = told if own is None else own
         sheet = read_frame(table, "the values", [], repeated_columns(problem), whole=True)
@@ -129,14 +132,13 @@ class _Answer:
         self.tables: list[tuple[Ids | None, Any]] = []
 
     def read(self, values: Any, fidelity: Fidelity) -> _Part:
-        constraints = self._problem.constraints
         if fidelity == "both" and isinstance(values, tuple | list) and len(values) == 2:
             return _joined(
                 [self.read(half, "high") for half in values],
-                lambda half, rows: read_output(half, "low", rows, constraints).compact,
+                lambda half, rows: read_rows(self._problem, half, "low", rows).compact,
                 "the two halves of both have different ids; give each row both values",
             )
-        if constraints and isinstance(values, tuple) and values:
+        if self._problem._criterion.width > 1 and isinstance(values, tuple) and values:
             return _joined(
                 [self._single(column, "high") for column in values],
                 lambda column, rows: as_values(column),
@@ -145,17 +147,19 @@ class _Answer:
             )
         return self._single(values, fidelity)
 
-    def gradients(self, given: Any, ids: Ids | None, outputs: Outputs) -> torch.Tensor:
-        """The `given` ones as `[m, 1 + k, d]`, in the order of the values, which are for `ids`."""
-        shape = (len(outputs), 1 + self._problem.constraints, self._problem.dim)
-        wanted = list(shape if self._problem.constraints else shape[::2])
+    def gradients(
+        self, given: Any, ids: Ids | None, outputs: Outputs, weights: torch.Tensor | None
+    ) -> torch.Tensor:
+        """The `given` ones as `[m, j, d]`, in the order of the values, which are for `ids`."""
+        shape = (len(outputs), self._problem._criterion.width, self._problem.dim)
+        wanted = list(shape if shape[1] > 1 else shape[::2])
         if given is None:
             if not outputs.failed.all():
                 raise ValueError(
                     f"this request wants gradients, so nothing of this call was stored; give "
                     f"gradients= of shape {wanted}, with NaN for a row that has none"
                 )
-            return outputs.values.new_full(shape, math.nan)
+            return weighted(outputs.values.new_full(shape, math.nan), weights)
         if isinstance(given, Mapping):
             own: Ids | None = self._named(_whole(given), "the gradients' keys")
             given = list(given.values())
@@ -165,6 +169,11 @@ class _Answer:
             )
             given = given.drop(columns="id", errors="ignore") if _is_table(given) else given
         gradients = given.detach() if isinstance(given, torch.Tensor) else as_values(given)
+        if (
+            weights is not None
+            and math.prod(shape) != gradients.numel() == weights[..., 0].numel() * shape[2]
+        ):
+            shape, weights = (shape[0], weights.shape[1], shape[2]), None  # They are of the sums.
         if [n for n in gradients.shape if n != 1] != [n for n in shape if n != 1]:
             raise ValueError(
                 f"gradients must have shape {wanted}, with an entry for each variable, fixed ones "
@@ -173,7 +182,7 @@ class _Answer:
         parts = [_Part(ids, None), _Part(ids if own is None else own, gradients.reshape(shape))]
         mismatch = "the values and the gradients have different ids; give each row both"
         ordered: torch.Tensor = _joined(parts, lambda each, rows: each, mismatch).output[1]
-        return ordered
+        return weighted(ordered, weights)
 
     def _single(self, values: Any, fidelity: Fidelity) -> _Part:
         if isinstance(values, Mapping):

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..definition.budget import Budget
-from ..definition.risk import scores
 from ..definition.scaling import Scaling
 from ..estimation.feasibility import Constraints
 from ..estimation.moments import mean_and_stderr
@@ -27,10 +26,11 @@ class History:
     """
 
     def __init__(self, settings: Settings, scaling: Scaling, budget: Budget) -> None:
-        self._scaling, self._budget, self._sign = scaling, budget, settings.sign
-        self._problem = problem = settings.problem
+        self._scaling, self._budget, self._problem = scaling, budget, settings.problem
+        problem = settings.problem
+        self._criterion, self._sign = problem._criterion, problem._criterion.sign
         self.constraints = Constraints(problem.constraints) if problem.constraints else None
-        self._start_values = scaling.lower.new_empty(0)
+        self._start_rows = scaling.lower.new_empty(0, self._criterion.width)
         self.records: list[Record] = []
         self.any_success, self.noise = False, Noise()
         self.add(torch.zeros_like(scaling.lower), torch.nan, torch.nan, {})
@@ -39,6 +39,17 @@ class History:
     def violation(self) -> float:
         """The solver's estimate of the largest constraint mean at `latest`; NaN if it gave none."""
         return float(self.records[-1].get("violation", torch.nan))
+
+    @property
+    def start_scores(self) -> Tensor:
+        """The `scores` of all replications at `x0`."""
+        return self.scores(self._start_rows, self.records[0].x)
+
+    def scores(self, rows: Tensor, x: Tensor) -> Tensor:
+        """Those `[n, 1 + c]` of a solver's `rows` `[n, width]` at one point `[d]`."""
+        if not len(rows):
+            return rows.new_empty(0, len(self._criterion.risks))
+        return self._criterion.scores(rows[None], x[None])[0]
 
     def add(self, x: Tensor, fun: float, stderr: float, diagnostics: dict[str, Diagnostic]) -> None:
         self.latest = self._scaling.round(x.detach())
@@ -75,12 +86,13 @@ class History:
         """Note any high-fidelity values of rows whose scaled `points` are `[p, k]`."""
         if (values := paid.by_fidelity().get("high")) is not None:
             owners = torch.from_numpy(paid.rows.owners)
+            rows, at_origin = values * self._criterion.row_signs, (points == 0).all(dim=1)[owners]
+            self._start_rows = torch.cat([self._start_rows, rows[at_origin]])
+            self.any_success = self.any_success or bool(rows.isfinite().any())
+            values = self._criterion.each(rows, paid.rows.points, owners)
+            self.noise.watch(points, owners, values[:, 0])
             if self.constraints is not None:
                 self.constraints.watch(points, owners, values[:, 1:])
-            high, at_origin = self._sign * values[:, 0], (points == 0).all(dim=1)[owners]
-            self._start_values = torch.cat([self._start_values, high[at_origin]])
-            self.noise.watch(points, owners, high)
-            self.any_success = self.any_success or bool(high.isfinite().any())
 
     def copies(self, start: int = 0) -> list[Record]:
         """The records from `start` on. That of `x0` gets the mean of all values seen there."""
@@ -89,8 +101,8 @@ class History:
             for record in records:
                 record["params"] = record["params"].copy()
         if start == 0:
-            fun, stderr = mean_and_stderr(scores(self._problem.risk, self._start_values))
-            stderr = self.noise.stderr(stderr, fun, len(self._start_values))
+            fun, stderr = mean_and_stderr(self.start_scores[:, 0])
+            stderr = self.noise.stderr(stderr, fun, len(self._start_rows))
             records[0].update(fun=self._sign * fun, stderr=stderr)
         return records
 

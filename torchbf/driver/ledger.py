@@ -59,7 +59,6 @@ class Ledger:
 
     Attributes:
         budget: What may be spent, and has been.
-        constraints: How many values follow the objective in each replication.
         in_flight: The rows of each request that a caller holds and has not answered, oldest first.
         latest: The payments that a result keeps.
         next_input: The first random input that no row has had, by `Rows.validation`.
@@ -67,7 +66,7 @@ class Ledger:
 
     def __init__(self, problem: Problem, limit: float, validation_share: float) -> None:
         self.budget = Budget(limit, problem.levels)
-        self.constraints = problem.constraints
+        self._tail_share = problem._criterion.tail_share
         self.in_flight: list[Rows] = []
         self.latest = Latest(problem)
         self._main: Order | None = None
@@ -98,7 +97,8 @@ class Ledger:
     def allow(self, limit: float) -> None:
         """Set the budget, and with it the part that is kept back for validation."""
         self.budget.limit = limit
-        self.budget.reserved = reserved_rows(limit / self.budget.high_cost, self._share)
+        rows = limit / self.budget.high_cost
+        self.budget.reserved = reserved_rows(rows, self._share, self._tail_share)
 
     def want(self, rows: Rows | None, handed_out: bool = False) -> None:
         """Wait for `rows`, in place of any others."""

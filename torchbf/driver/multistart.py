@@ -21,15 +21,15 @@ from ..results.result import Diagnostic
 from ..solvers.interface import (
     Answer,
     Asking,
-    EntrywiseQuery,
     Query,
     Solver,
     Stop,
     Task,
     moved,
+    scores,
     unmoved,
 )
-from ..solvers.merging import merged, split
+from ..solvers.merging import kind, merged, split
 from ..solvers.points import admitted, sobol_points
 
 Starts = int | Sequence[Vector | Mapping[str, Any]] | np.ndarray | Tensor
@@ -190,22 +190,20 @@ def _advance(task: Task, branches: Sequence[_Branch], funds: float) -> Asking[No
     while any(branch.needs <= branch.allowance for branch in branches):
         names = [level.name for level in task.levels]
         fidelities = dict.fromkeys([*names, "low", "low[0]", "both"])
-        for kind in product(fidelities, (False, True), (False, True)):
+        for wanted in product(fidelities, (False, True), (False, True)):
             asking = {
                 branch: branch.query
                 for branch in branches
-                if branch.query and _kind(branch.query) == kind
+                if branch.query and kind(branch.query)[:3] == wanted
                 if branch.needs <= branch.allowance
             }
-            if queries := list(asking.values()):
+            if asking:
+                first = kind(next(iter(asking.values())))
+                asking = {branch: each for branch, each in asking.items() if kind(each) == first}
+                queries = list(asking.values())
                 parts = split((yield merged(queries)), queries)
                 for branch, part in zip(asking, parts, strict=True):
                     branch.answer(part)
-
-
-def _kind(query: Query) -> tuple[str, bool, bool]:
-    """Queries of one kind can be merged."""
-    return query.fidelity, query.gradient, query.gradient and isinstance(query, EntrywiseQuery)
 
 
 def _bill(query: Query) -> tuple[str, int, bool]:
@@ -220,7 +218,7 @@ def _better_half(task: Task, branches: Sequence[_Branch], funds: float) -> Askin
     count = max(1, int(funds / task.high_cost / len(branches)))
     points = torch.stack([branch.x for branch in branches])
     values = yield Query("high", points, count, FIRST_RACE_INPUT * len(branches))
-    outputs = values.view(len(branches), count, -1)
+    outputs = scores(task, values.view(len(branches), count, -1), points)
     values = outputs[..., 0]
     working = values.isfinite().sum(dim=1)
     # The lowest of those that fail least: differences from a huge penalty would all be equal.

@@ -24,7 +24,6 @@ from ..simulation.streams import resolve_seed
 from ..solvers.interface import Solver, Stop
 from ..solvers.registry import DEFAULT_METHOD, resolve_method
 from . import answers
-from .blocks import warn_of_thin_tail
 from .deadline import Deadline
 from .multistart import Starts, checked_starts
 from .replay import replay
@@ -33,6 +32,7 @@ from .run import Run
 from .search import chosen_solver
 from .settings import Settings
 from .summary import return_to_start, summarise
+from .tails import warn_of_thin_tail
 from .validation import DEFAULT_VALIDATION
 
 Callback = Callable[[Record], object]
@@ -174,14 +174,15 @@ class Optimizer:
 
         Args:
             values: `[m]`, or a pair of them for `both`. With k constraints, `[m]` becomes a tuple
-                `(objective, constraints)`, or `[m, 1 + k]`. A dict names its rows by its keys, and
-                a DataFrame by an `id` column. Any fidelity, seed or variable that a DataFrame
-                repeats must be its row's.
+                `(objective, constraints)` or `[m, 1 + k]`, and with k outputs `[m, k]`. A dict
+                names its rows by its keys, and a DataFrame by an `id` column. Any fidelity, seed
+                or variable that a DataFrame repeats must be its row's.
             ids: The rows that `values` are for, from `Request.ids`. Without them, a pandas index
                 names the rows, unless it is the default 0, 1, 2, ... Values that name no rows are
                 for all that is left of the last request, in its order.
             gradients: Required if `Request.gradient` is set, and ignored if not: each value's
-                gradient in `Request.x`, `[m, d]` or `[m, 1 + k, d]`. They are matched as the values
+                gradient in `Request.x`, `[m, d]` or `[m, values, d]`, or those of the sums that
+                `Request.weights` asks for. They are matched as the values
                 are. One that is not finite is left out, and its value kept.
         """
         with plain_tensors():

@@ -42,4 +42,6 @@ class Requests:
             rows = Rows("high", False, none, problem.x0[None], none, none)
         stream = self._validation if rows.validation else self._search
         x = rows.x.to(problem.dtype).to(problem.device)
-        return Request(rows.fidelity, x, stream.take(rows.inputs), rows.ids.copy(), rows.gradient)
+        xi = stream.take(rows.inputs)
+        weights = None if rows.weights is None else rows.weights[rows.owners]
+        return Request(rows.fidelity, x, xi, rows.ids.copy(), rows.gradient, weights)

@@ -183,15 +183,7 @@ class Run:
         self.ledger.drop_unused_spares()
         if replications:
             history, crn = self.history, self._settings.problem.crn
-            steps = validate(
-                history.latest,
-                replications,
-                crn,
-                history.noise,
-                history.constraints,
-                history.violation,
-                self._settings.problem.risk,
-            )
+            steps = validate(history, replications, crn)
             layout = Layout(self._scaling, crn, True, first_input)
             self._validating = Steps(steps, self._settings, self._scaling, layout)
             assert self._validating.query is not None
@@ -269,7 +261,8 @@ class Run:
         if stop := self._reason_to_stop(search):
             if stop is OUT_OF_BUDGET and self._spares_matter:
                 return
-            enough = rows_after(budget.spent / budget.high_cost, self._settings.validation)
+            tail = self._settings.problem._criterion.tail_share
+            enough = rows_after(budget.spent / budget.high_cost, self._settings.validation, tail)
             self._end(stop, budget.reserved if stop is OUT_OF_BUDGET else enough)
             return
         assert search.query is not None

@@ -1,9 +1,9 @@
 """Setting a solver going: from `x0`, from several starts, or anew on a run's stored values."""
 
 import math
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,18 +15,31 @@ from ..record.events import FIRST_ID, Paid
 from ..results.result import Diagnostic, Status
 from ..simulation.streams import Purpose, make_generator
 from ..solvers.auto import Auto
-from ..solvers.interface import Asking, Query, Replications, Solver, Stop, Task, moved, unmoved
+from ..solvers.interface import (
+    Asking,
+    Query,
+    Replications,
+    Solver,
+    Stop,
+    Task,
+    moved,
+    of_means,
+    unmoved,
+)
 from ..solvers.multilevel.method import Multilevel
 from ..solvers.plus.method import AstroBFDFPlus
 from ..solvers.registry import resolve_method
-from .blocks import Blocks
+from ..solvers.relay import relayed
 from .history import History
 from .ledger import Ledger
 from .multistart import search_from, spread_out
 from .settings import Settings
+from .tails import Tails
 
 # A simulator that fails half the time fails this often in a row once in a million runs.
 MAX_INITIAL_FAILURES = 20
+# The rows that may go to finding `combine` defined at `x0`, on inputs that no search reaches.
+MOST_PILOT_ROWS, PILOT_SHARE, FIRST_PILOT_INPUT = 1024, 0.1, 2**39
 
 OUT_OF_BUDGET = Stop(Status.BUDGET, "what is left of the budget cannot pay for the next step")
 
@@ -43,12 +56,34 @@ def begin_search(
     task.earlier, task.tolerance = _earlier(settings, scaling, stored), settings.tolerance
     precisions = (paid.outputs.precision for paid in stored if "high" in paid.by_fidelity())
     task.precision = max(precisions, default=0.0)
-    if (risk := settings.problem.risk) is None or not task.dim:
-        return task, _steps(task, settings, ledger.budget, history if stored else None)
-    blocks = Blocks(task, risk)
-    return task, blocks.run(
-        _steps(blocks.view, settings, ledger.budget, history if stored else None)
+    steps = partial(
+        _steps, settings=settings, budget=ledger.budget, earlier=history if stored else None
     )
+    if settings.problem.risk is not None and task.dim:
+        tails = Tails(task, settings.problem)
+        return task, tails.run(steps(tails.view))
+    if task.outputs is not None and not stored:
+        return task, _once_defined(task, partial(steps, task))
+    return task, steps(task)
+
+
+def _once_defined(task: Task, begin: Callable[[], Asking[Stop]]) -> Asking[Stop]:
+    """A search, after so many rows at `x0` that `combine` is a number there."""
+    most = min(MOST_PILOT_ROWS, PILOT_SHARE * task.remaining / task.high_cost)
+    rows = (yield Query("high", task.x0[None], 2, FIRST_PILOT_INPUT)).view(2, -1)
+    while True:
+        means = rows.nanmean(dim=0, keepdim=True)
+        if means.isnan().any() or of_means(task, means, task.x0[None]).isfinite().all():
+            return (yield from begin())
+        # A ratio of rare events is 0 / 0 until one has happened.
+        if 2 * len(rows) > max(most, 4):
+            raise ValueError(
+                f"combine gives NaN or an infinity at x0, where the means of {len(rows)} "
+                f"replications are {[float(f'{mean:.4g}') for mean in means[0]]}; move x0, or "
+                "guard any division, root or logarithm in it"
+            )
+        more = yield Query("high", task.x0[None], len(rows), FIRST_PILOT_INPUT + len(rows))
+        rows = torch.cat([rows, more.view_as(rows)])
 
 
 def _steps(task: Task, settings: Settings, budget: Budget, earlier: History | None) -> Asking[Stop]:
@@ -72,7 +107,7 @@ def idle_task(settings: Settings, limit: float) -> Task:
     scaling, budget = Scaling(problem), Budget(limit, problem.levels)
     task = Task(problem, scaling, budget, settings.batch, torch.Generator(), lambda *_: None)
     task.earlier, task.tolerance = _earlier(settings, scaling, []), settings.tolerance
-    return task if problem.risk is None else Blocks(task, problem.risk).view
+    return task if problem.risk is None else Tails(task, problem).view
 
 
 def chosen_solver(settings: Settings, limit: float, stored_method: str | None) -> Solver:
@@ -100,7 +135,8 @@ def _earlier(settings: Settings, scaling: Scaling, stored: Sequence[Paid]) -> Re
         return None
     x, levels, inputs, values = map(torch.cat, zip(*parts, strict=True))
     ranks = torch.unique(inputs, return_inverse=True)[1]
-    return Replications(scaling.from_user(x), levels, ranks, (values * settings.signs).squeeze(1))
+    values = values * settings.problem._criterion.row_signs
+    return Replications(scaling.from_user(x), levels, ranks, values.squeeze(1))
 
 
 def _from_latest(task: Task, solver: Solver, budget: Budget, history: History) -> Asking[Stop]:
@@ -114,16 +150,13 @@ def _from_latest(task: Task, solver: Solver, budget: Budget, history: History) -
         task.recommend(unmoved(task, origin, x), fun, stderr, **more | leader)
 
     view = moved(task, origin, budget, record)
-    with closing(solver.solve(view)) as steps:
-        try:
-            query = next(steps)
-            while True:
-                points = unmoved(task, origin, query.points)
-                values = yield replace(query, points=points)
-                view.precision = task.precision
-                query = steps.send(values)
-        except StopIteration as end:
-            return Stop(*end.value)
+
+    def answer(query: Query) -> Asking[Tensor]:
+        values: Tensor = yield replace(query, points=unmoved(task, origin, query.points))
+        view.precision = task.precision
+        return values
+
+    return (yield from relayed(solver.solve(view), answer))
 
 
 def _nothing_to_move(task: Task) -> Asking[Stop]:

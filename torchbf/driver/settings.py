@@ -35,16 +35,6 @@ class Settings:
         check_handles(self.solver, self.problem, self.tolerance)
         check_room(self.problem)
 
-    @property
-    def sign(self) -> float:
-        """The factor between the user's values and a solver's, for which lower is better."""
-        return -1.0 if self.problem.maximize else 1.0
-
-    @property
-    def signs(self) -> Tensor:
-        """The same for each output, `[1 + k]`. Only the objective's sign turns."""
-        return torch.tensor([self.sign] + [1.0] * self.problem.constraints, dtype=torch.float64)
-
     def stream_seed(self) -> int:
         """The seed of all random draws.
 
@@ -80,6 +70,7 @@ def check_handles(solver: Solver, problem: Problem, tolerance: float = 0.0) -> N
         "constraints": problem.constraints > 0,
         "known_constraints": problem.known_constraints is not None,
         "tolerance": tolerance > 0,
+        "combine": problem.combine is not None,
     }
     if lacking := [name for name, used in needed.items() if used and name not in solver.handles]:
         words = " or ".join(lacking).replace("integer", "integer variables or choices")

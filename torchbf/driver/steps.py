@@ -57,20 +57,23 @@ class Steps(Generic[T]):
         self, query: Query, outputs: Outputs, gradients: GradientSums | None
     ) -> Tensor | Answer:
         """What a solver receives for these outputs."""
-        signs = self._settings.signs
+        signs = self._settings.problem._criterion.row_signs
         values = Outputs(outputs.values * signs).compact
         if gradients is None:
             return values
+        # The weights of a request have the signs in them already.
+        signs = signs if query.weights is None else signs.new_ones(1)
         means = gradients.sums * (signs[:, None] / gradients.counts[:, None, None])
         return Answer(
             values, self._scaling.scaled_gradients(query.points, means).squeeze(1), gradients.counts
         )
 
     def _empty_answer(self, query: Query) -> Tensor | Answer:
-        width, points = len(self._settings.signs), len(query.points)
+        width, points = self._settings.problem._criterion.width, len(query.points)
         outputs = Outputs(query.points.new_empty(0, 1 + (query.fidelity == "both"), width))
         if not query.gradient:
             return self.answer(query, outputs, None)
+        width = width if query.weights is None else query.weights.shape[1]
         sums = query.points.new_full((points, width, self._settings.problem.dim), math.nan)
         return self.answer(
             query, outputs, GradientSums(sums, torch.zeros(points, dtype=torch.int64))

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ..estimation.moments import mean_and_stderr
 from ..record.variables import params_at
 from ..results.failures import Failures
 from ..results.result import CLEAR_LOSS, Record, Result, Status, with_evaluations
@@ -26,10 +27,13 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
     last = history[-1]
     final = Validation(last.fun, run.history.stderr_at_latest(last.fun, last.stderr))
     if run.validation is not None:
-        final = run.validation._replace(fun=settings.sign * run.validation.fun)
+        final = run.validation._replace(fun=settings.problem._criterion.sign * run.validation.fun)
     status, message = _ending(run, settings, stop, failures)
     verdict, unknown = final.verdict, [torch.nan] * settings.problem.constraints
-    replications = budget.replications()
+    replications, outputs, output_stderrs = budget.replications(), None, None
+    if count := settings.problem.outputs:
+        rows = last.x.new_empty(0, count) if final.rows is None else final.rows
+        outputs, output_stderrs = last.x.new_tensor(list(map(mean_and_stderr, rows.T))).T
     result = Result(
         x=last.x.clone(),
         fun=final.fun,
@@ -58,6 +62,8 @@ def summarise(run: Run, settings: Settings, stop: Stop | None, failures: Failure
         constraint_stderrs=last.x.new_tensor(verdict.stderrs if verdict else unknown),
         feasibility=verdict.feasibility if verdict else None,
         start_feasibility=final.start_verdict.feasibility if final.start_verdict else None,
+        outputs=outputs,
+        output_stderrs=output_stderrs,
     )
     return with_evaluations(result, run.ledger.latest.tabulator())
 
@@ -77,7 +83,7 @@ def _contradicted(run: Run, settings: Settings, final: Validation) -> str:
     first, last = run.history.copies()[0], run.history.records[-1]
     error = math.hypot(final.stderr, last.stderr if math.isfinite(last.stderr) else 0.0)
     claimed = abs(first.fun - last.fun) if math.isfinite(first.fun) else 0.0
-    excess = final.fun - settings.sign * last.fun
+    excess = final.fun - settings.problem._criterion.sign * last.fun
     clear = excess > max(CLEAR_LOSS * error, MATERIAL * claimed, 1e-9 * abs(final.fun))
     return with_error(last.fun, last.stderr) if clear else ""
 

@@ -6,17 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..definition.risk import CVaR, scores
 from ..estimation.differences import paired_loss
-from ..estimation.feasibility import LEVEL, Assessment, Constraints
+from ..estimation.feasibility import LEVEL, Assessment
 from ..estimation.moments import mean_and_stderr
 from ..estimation.noise import Noise
 from ..results.result import CLEAR_LOSS, Feasibility
 from ..results.wording import with_error
 from ..solvers.interface import Asking, Query
+from .history import History
 
 DEFAULT_VALIDATION = 0.05
 # Fewer replications give too rough a standard error. Small budgets give up to a tenth for them.
+# Under a risk, three times as many are wanted in its tail.
 PREFERRED_ROWS = 16
 PREFERRED_ROWS_SHARE = 0.1
 
@@ -29,6 +30,7 @@ class Validation(NamedTuple):
             empty if it did not.
         verdict: On the constraints at the recommendation; None if there are none.
         start_verdict: The same at `x0`.
+        rows: The replications `[n, width]` that the estimates are of.
     """
 
     fun: float
@@ -40,50 +42,49 @@ class Validation(NamedTuple):
     rejection: str = ""
     verdict: Assessment | None = None
     start_verdict: Assessment | None = None
+    rows: Tensor | None = None
 
 
-def reserved_rows(replications: float, share: float) -> int:
+def reserved_rows(replications: float, share: float, tail: float = 1.0) -> int:
     """How many of so many high-fidelity `replications` to keep back; 0 if too few to be of use."""
-    least = min(PREFERRED_ROWS, PREFERRED_ROWS_SHARE * replications) if share else 0
+    least = min(_preferred_rows(tail), PREFERRED_ROWS_SHARE * replications) if share else 0
     rows = math.floor(max(share * replications, least) + 1e-9)
     return rows if rows >= 2 else 0
 
 
-def rows_after(replications: float, share: float) -> int:
+def rows_after(replications: float, share: float, tail: float = 1.0) -> int:
     """How many are enough after a search that ended early, having used so many `replications`."""
-    return max(PREFERRED_ROWS, math.ceil(replications * share / (1 - share)))
+    return max(_preferred_rows(tail), math.ceil(replications * share / (1 - share)))
 
 
-def validate(
-    x: Tensor,
-    rows: int,
-    crn: bool,
-    noise: Noise,
-    constraints: Constraints | None,
-    violation: float,
-    risk: CVaR | None,
-) -> Asking[Validation]:
-    """Spend `rows` replications: most at the scaled point `x` `[k]`, a quarter at `x0`.
+def _preferred_rows(tail: float) -> int:
+    """Where only the share `tail` of them decides a risk."""
+    return PREFERRED_ROWS if tail == 1 else math.ceil(3 * PREFERRED_ROWS / tail)
 
-    Args:
-        violation: The search's own estimate of the largest constraint mean at `x`, or NaN.
-    """
+
+def validate(history: History, rows: int, crn: bool) -> Asking[Validation]:
+    """Spend `rows` replications: most at the last recommendation, and a quarter at `x0`."""
+    x, noise, constraints = history.latest, history.noise, history.constraints
     at_start = max(2, rows // 4) if x.any() and rows >= 5 else 0
     points, counts = torch.stack([x, torch.zeros_like(x)]), [rows - at_start, at_start]
     values = yield Query("high", points, counts)
+    at_end, at_origin = torch.split(values.view(rows, -1), counts)
+    scored = history.scores(at_end, history.records[-1].x)
+    end, start = scored[:, 0], history.scores(at_origin, history.records[0].x)[:, 0]
     verdict = start_verdict = None
     if constraints is not None:
-        verdict = constraints.verdict(values[: counts[0], 1:], violation)
-        start_verdict = constraints.verdict_at_start() if x.any() else verdict
-        values = values[:, 0]
-    end, start = (scores(risk, each) for each in torch.split(values, counts))
-    at_x = _estimate(end, noise)._replace(verdict=verdict, start_verdict=start_verdict)
+        verdict = start_verdict = constraints.verdict(scored[:, 1:], history.violation)
+        if x.any():
+            # From all values at x0, the search's too, since no search chose that point.
+            start_verdict = constraints.verdict(history.start_scores[:, 1:], math.nan)
+    at_x = _estimate(end, noise)._replace(verdict=verdict, start_verdict=start_verdict, rows=at_end)
     at_x0 = _estimate(start if x.any() else end, noise)._replace(
         gain=0.0,
         gain_stderr=0.0,
         improved=False,
         verdict=start_verdict,
         start_verdict=start_verdict,
+        rows=at_origin if x.any() else at_end,
     )
     if not x.any():
         return at_x0

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..results.result import Feasibility
@@ -41,17 +40,11 @@ class Constraints:
 
     def __init__(self, count: int) -> None:
         self._each = [_Constraint() for _ in range(count)]
-        self._at_start = torch.empty(0, count, dtype=torch.float64)
 
     def watch(self, points: Tensor, owners: Tensor, values: Tensor) -> None:
         """Note `values` `[m, count]`. The sorted `owners` index their scaled `points` `[p, k]`."""
-        self._at_start = torch.cat([self._at_start, values[(points == 0).all(dim=1)[owners]]])
         for constraint, column in zip(self._each, values.T, strict=True):
             constraint.watch(points, owners, column)
-
-    def verdict_at_start(self) -> Assessment:
-        """From all values at `x0`, the search's too, since no search chose that point."""
-        return self.verdict(self._at_start, math.nan)
 
     def verdict(self, values: Tensor, violation: float) -> Assessment:
         """Judge `values` `[n, count]`.
@@ -137,4 +130,4 @@ class _Constraint:
         if len(self._levels) > 2:
             return self._noise.spread
         # With one value at all points, it is taken for an indicator that has never fired.
-        return max(self._levels) - min(self._levels) or 1.0
+        return max(self._levels, default=0.0) - min(self._levels, default=0.0) or 1.0

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,8 +46,9 @@ def scipy_method(
 ) -> "OptimizeResult":
     """Minimise the mean of a noisy `fun`, as `scipy.optimize.minimize(..., method=scipy_method)`.
 
-    The arguments from `maxfev` on go in SciPy's `options`. A `jac` is used unless there are
-    constraints or a `tol`. Hessians are ignored, and any other option gives an `OptimizeWarning`.
+    The arguments from `maxfev` on go in SciPy's `options`. A `jac` is used unless there is a
+    `tol`, or a noisy constraint without a `jac` of its own. Hessians are ignored, and any other
+    option gives an `OptimizeWarning`.
 
     Args:
         fun: `fun(x, *args)` is one replication at the array `x` `[d]`. NaN means that it failed.
@@ -77,7 +79,9 @@ def scipy_method(
     budget = CALLS_PER_VARIABLE * len(start) if maxfev is None else maxfev
     budget = checks.at_least("maxfev", budget, 1)
     iterations = _Iterations(callback, maxiter)
-    simulated, known, equalities = read_constraints(constraints, start)
+    simulated, known, equalities = read_constraints(
+        constraints, start, upper if with_gradient else None
+    )
     problem = Problem(
         x0=start,
         lower=lower,
@@ -87,7 +91,7 @@ def scipy_method(
         constraints=simulated.count,
         known_constraints=known.of_rows if known.count else None,
         equalities=equalities,
-        gradient=with_gradient is not None,
+        gradient=with_gradient is not None and simulated.differentiable,
         gradient_cost=1,  # The budget counts calls of `fun`.
     )
     try:
@@ -99,9 +103,20 @@ def scipy_method(
         points = (request := optimizer.ask()).x.numpy()
         if request.gradient and with_gradient:
             values, gradients = zip(*(with_gradient(x, args) for x in points), strict=True)
-            optimizer.tell(torch.stack(list(map(_number, values))), gradients=list(gradients))
+            normals = cache(lambda key: torch.from_numpy(simulated.normals(np.frombuffer(key))))
+            optimizer.tell(
+                torch.stack(
+                    [_row(value, x, simulated) for value, x in zip(values, points, strict=True)]
+                ),
+                gradients=[
+                    torch.cat([each[None], normals(x.tobytes())])
+                    if simulated.count and len(each) == len(x)
+                    else each
+                    for each, x in zip(gradients, points, strict=True)
+                ],
+            )
         else:
-            optimizer.tell(torch.stack([_replicate(fun, x, args, simulated) for x in points]))
+            optimizer.tell(torch.stack([_row(fun(x.copy(), *args), x, simulated) for x in points]))
     if disp:
         print(optimizer.result())
     return _as_scipy(optimizer.result(), iterations.stopped)
@@ -170,11 +185,9 @@ def _copied(value: Any, gradient: Any) -> tuple[Any, torch.Tensor]:
     return value, as_values(gradient).flatten()
 
 
-def _replicate(
-    fun: Callable[..., Any], x: Array, args: tuple[Any, ...], constraints: Inequalities
-) -> torch.Tensor:
+def _row(output: Any, x: Array, constraints: Inequalities) -> torch.Tensor:
     """The objective at `x`, followed by the constraints if there are any."""
-    value = _number(fun(x.copy(), *args))
+    value = _number(output)
     return torch.from_numpy(np.r_[float(value), constraints.at(x)]) if constraints.count else value
 
 

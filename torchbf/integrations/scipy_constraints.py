@@ -19,11 +19,16 @@ Array: TypeAlias = npt.NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Limits:
-    """`lower <= function(x) <= upper`, each `[n]`. An infinite limit is none."""
+    """`lower <= function(x) <= upper`, each `[n]`. An infinite limit is none.
+
+    Attributes:
+        jacobian: That of `function`, `[n, d]`; None if it has none, and noise would spoil differences.
+    """
 
     function: Callable[[Array], Any]
     lower: Array
     upper: Array
+    jacobian: Callable[[Array], Any] | None
 
     @property
     def count(self) -> int:
@@ -44,6 +49,14 @@ class Limits:
             [self.lower[below] - values[below], values[above] - self.upper[above]]
         )
 
+    def normals(self, x: Array) -> Array:
+        """The gradients of `excess`, `[count, d]`."""
+        assert self.jacobian is not None
+        found = self.jacobian(x.copy())
+        rows = as_row(found.toarray() if hasattr(found, "toarray") else found).view(-1, len(x))
+        slopes = np.broadcast_to(rows.numpy(), (len(self.lower), len(x)))
+        return np.concatenate([-slopes[np.isfinite(self.lower)], slopes[np.isfinite(self.upper)]])
+
 
 class Inequalities:
     """Several constraints as one function, whose `count` values must be 0 or less."""
@@ -51,10 +64,15 @@ class Inequalities:
     def __init__(self, limits: list[Limits]) -> None:
         self._limits = [each for each in limits if each.count]
         self.count = sum(each.count for each in limits)
+        self.differentiable = all(each.jacobian for each in self._limits)
 
     def at(self, x: Array) -> Array:
         """From `[d]` to `[count]`."""
         return np.concatenate([each.excess(x) for each in self._limits])
+
+    def normals(self, x: Array) -> Array:
+        """From `[d]` to `[count, d]`."""
+        return np.concatenate([np.empty((0, len(x))), *(each.normals(x) for each in self._limits)])
 
     def of_rows(self, x: Tensor) -> Tensor:
         """From `[m, d]` to `[m, count]`."""
@@ -82,11 +100,12 @@ def read_bounds(bounds: Any, dim: int) -> tuple[Array, Array]:
 
 
 def read_constraints(
-    constraints: Any, x0: Array
+    constraints: Any, x0: Array, upper_bounds: Array | None = None
 ) -> tuple[Inequalities, Inequalities, tuple[Array, Array]]:
     """Those that must hold at the answer, those that must hold throughout, and `(A, b)`.
 
-    Each function is called once at `x0`, to learn how many values it has.
+    Each function is called once at `x0`, to learn how many values it has. With `upper_bounds`,
+    gradients are wanted, and one without a `jac` is called again, to learn if it has noise.
     """
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -96,8 +115,11 @@ def read_constraints(
     known: list[Limits] = []
     matrix, target = np.empty((0, len(x0))), np.empty(0)
     for constraint in () if constraints is None else constraints:
-        function, *terms = _as_range(constraint)
-        size = max(len(as_row(function(x0.copy()))), *map(np.size, terms))
+        function, jacobian, *terms = _as_range(constraint)
+        size = max(len(first := as_row(function(x0.copy()))), *map(np.size, terms))
+        if not callable(jacobian):
+            quiet = upper_bounds is not None and first.equal(as_row(function(x0.copy())))
+            jacobian = partial(_by_differences, function, upper_bounds) if quiet else None
         lower, upper, kept = (np.broadcast_to(each, size) for each in terms)
         equal = (lower == upper) & isinstance(constraint, LinearConstraint)
         if (lower >= upper)[~equal].any():
@@ -112,8 +134,15 @@ def read_constraints(
             )
         for chosen, group in ((kept & ~equal, known), (~kept & ~equal, simulated)):
             limits = np.where(chosen, lower, -math.inf), np.where(chosen, upper, math.inf)
-            group.append(Limits(function, *limits))
+            group.append(Limits(function, *limits, jacobian))
     return Inequalities(simulated), Inequalities(known), (matrix, target)
+
+
+def _by_differences(function: Callable[[Array], Any], upper: Any, x: Array) -> Array:
+    steps = 1.5e-8 * np.maximum(1, abs(x))
+    steps = np.where(x + steps <= upper, steps, -steps)
+    here, *ahead = (as_row(function(point)).numpy() for point in [x.copy(), *(x + np.diag(steps))])
+    return np.asarray((np.array(ahead) - here).T / steps)
 
 
 def _side(limits: list[Any], missing: float, dim: int) -> Array:
@@ -121,21 +150,20 @@ def _side(limits: list[Any], missing: float, dim: int) -> Array:
     return np.broadcast_to(np.array(numbers, dtype=np.float64), dim)
 
 
-def _as_range(constraint: Any) -> tuple[Callable[[Array], Any], Any, Any, Any]:
-    """A constraint's function, its two limits, and its `keep_feasible`."""
+def _as_range(constraint: Any) -> tuple[Callable[[Array], Any], Any, Any, Any, Any]:
+    """A constraint's function, any Jacobian, its two limits, and its `keep_feasible`."""
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     if isinstance(constraint, LinearConstraint | NonlinearConstraint):
-        function = (
-            constraint.fun
-            if isinstance(constraint, NonlinearConstraint)
-            else partial(operator.matmul, constraint.A)
-        )
-        return function, constraint.lb, constraint.ub, np.asarray(constraint.keep_feasible, bool)
+        limits = constraint.lb, constraint.ub, np.asarray(constraint.keep_feasible, bool)
+        if isinstance(constraint, NonlinearConstraint):
+            return constraint.fun, constraint.jac, *limits
+        return partial(operator.matmul, constraint.A), lambda x: constraint.A, *limits
     match constraint:
         case {"type": str(kind), "fun": fun} if kind.lower() in ("eq", "ineq") and callable(fun):
             args, upper = constraint.get("args", ()), 0.0 if kind.lower() == "eq" else math.inf
-            return lambda x: fun(x, *args), 0.0, upper, False
+            jacobian = (jac := constraint.get("jac")) and (lambda x: jac(x, *args))
+            return lambda x: fun(x, *args), jacobian, 0.0, upper, False
     raise TypeError(
         "a constraint must be a LinearConstraint, a NonlinearConstraint or "
         f"{{'type': 'ineq', 'fun': function}}, not {constraint!r}"

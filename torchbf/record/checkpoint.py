@@ -92,8 +92,10 @@ def read_checkpoint(path: storage.PathLike) -> "DataFrame":
 
     The columns are `fidelity`, `value`, any `constraint[0]`, `constraint[1]`, ..., `input` (equal
     numbers mean equal random inputs within the search, or within `validation`) and `x[0]`, `x[1]`,
-    ..., or the decoded parameters of a `Space`. A replication of `both` has two rows.
+    ..., or the decoded parameters of a `Space`. A replication of `both` has two rows. With
+    `combine`, the columns `output[0]`, `output[1]`, ... stand for the value and the constraints.
     """
     header, *entries = read(path).entries or [{"settings": {}}]
     payments = (event for event in from_entries(entries) if isinstance(event, Paid))
-    return as_table(payments, header.get("variables"), "ladder" in header["settings"])
+    stated = header["settings"]
+    return as_table(payments, header.get("variables"), "ladder" in stated, "outputs" in stated)

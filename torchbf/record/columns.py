@@ -14,20 +14,19 @@ from ..definition.space import kinds
 from ..files.delimited import column_name
 from ..files.numerals import ROUNDING
 from ..files.tables import Cell, Sheet
-from ..simulation.outputs import constraint_names
 
 
 def output_names(problem: Problem) -> list[str]:
-    """The columns of the objective and of each constraint."""
-    return ["value", *constraint_names(problem.constraints)]
+    """The columns of the objective and of each constraint, or of each output of `combine`."""
+    return problem._criterion.names
 
 
 def read_outputs(sheet: Sheet, problem: Problem) -> Tensor:
-    """`[p]`, or `[p, 1 + k]` with constraints. A row with any failure is NaN throughout."""
+    """`[p]`, or `[p, width]` for several numbers. A row with any failure is NaN throughout."""
     columns = [sheet.numbers(name) for name in output_names(problem)]
     values = torch.tensor(columns, dtype=torch.float64).T
     values = values.where(values.isfinite().all(dim=1, keepdim=True), math.nan)
-    return values if problem.constraints else values[:, 0]
+    return values.squeeze(1)
 
 
 def named_variables(problem: Problem, others: list[str]) -> dict[str, Parameter]:

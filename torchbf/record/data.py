@@ -90,7 +90,7 @@ def _open(source: Data) -> tuple[str, Reader]:
     if (frame := read_checkpoint(source)).empty:
         raise ValueError(f"the checkpoint {label} holds no values yet; give other data, or none")
     # A checkpoint's NaN is a failure, and not a cell that was left empty.
-    outputs = frame.filter(regex=r"^(value|constraint\[\d+\])$")
+    outputs = frame.filter(regex=r"^(value|(constraint|output)\[\d+\])$")
     frame[outputs.columns] = outputs.fillna(math.inf)
     return label, partial(read_frame, frame, label, whole=True)
 

@@ -21,6 +21,7 @@ def describe_problem(problem: Problem) -> dict[str, str]:
     # Only where they are used, so that work stored before they existed still belongs.
     optional = {
         "risk": problem.risk is not None and repr(problem.risk),
+        "outputs": problem.outputs is not None and str(problem.outputs),
         "equalities": problem.equalities is not None and digest(*map(_text, problem.equalities)),
         "ladder": len(problem.levels) > 2 and f"{len(problem.levels) - 1} low fidelities",
         "gradient": problem.gradient and f"{problem.gradient} at {problem.gradient_cost:g}",

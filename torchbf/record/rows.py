@@ -27,6 +27,8 @@ class Rows:
         owners: Each row's index among the points, ascending, `[m]`.
         inputs: The positions of their random inputs, `[m]`.
         gradient: Whether they come with gradients.
+        weights: Of the sums of outputs whose gradients are taken, `[p, j, outputs]`; None for
+            those of each output.
     """
 
     fidelity: Fidelity
@@ -36,13 +38,15 @@ class Rows:
     owners: Positions
     inputs: Positions
     gradient: bool = False
+    weights: Tensor | None = None
 
     @classmethod
     def from_description(cls, described: dict[str, Any], ids: Ids) -> Self:
         points, inputs = unpacked(described["x"]), np.array(described["inputs"], np.int64)
         owners = np.repeat(np.arange(len(points)), described["counts"])
         kind, gradient = (described["fidelity"], described["validation"]), "gradient" in described
-        return cls(*kind, ids, points, owners, inputs, gradient)
+        weights = unpacked(described["weights"]) if "weights" in described else None
+        return cls(*kind, ids, points, owners, inputs, gradient, weights)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -57,8 +61,10 @@ class Rows:
         # A point keeps one owner for its rows of one part, since gradients are summed by owner.
         owners = np.concatenate([part.owners + i * 2**40 for i, part in enumerate(parts)])[order]
         begins = np.r_[True, np.diff(owners) != 0]
+        weights = [part.weights[part.owners] for part in parts if part.weights is not None]
         return replace(
             parts[0],
+            weights=torch.cat(weights)[order[begins]] if weights else None,
             ids=ids[order],
             points=points[torch.from_numpy(begins)],
             owners=begins.cumsum() - 1,
@@ -74,9 +80,10 @@ class Rows:
         )
 
     @property
-    def kind(self) -> tuple[Fidelity, bool, bool]:
+    def kind(self) -> tuple[Fidelity, bool, bool, int | None]:
         """Rows of one kind can be in one request."""
-        return self.fidelity, self.validation, self.gradient
+        sums = None if self.weights is None else self.weights.shape[1]
+        return self.fidelity, self.validation, self.gradient, sums
 
     @property
     def x(self) -> Tensor:
@@ -86,13 +93,14 @@ class Rows:
     def describe(self) -> dict[str, Any]:
         """All but the ids in plain values, with each point once."""
         owners, counts = np.unique(self.owners, return_counts=True)
+        weights = {} if self.weights is None else {"weights": packed(self.weights[owners])}
         return {
             "fidelity": self.fidelity,
             "validation": self.validation,
             "x": packed(self.points[torch.from_numpy(owners)]),
             "counts": counts.tolist(),
             "inputs": self.inputs.tolist(),
-        } | ({"gradient": True} if self.gradient else {})
+        } | ({"gradient": True} | weights if self.gradient else {})
 
     def index(self, ids: Ids) -> Positions:
         """Where those of `ids` stand that are among these rows."""
@@ -107,6 +115,11 @@ class Rows:
             own.kind == other.kind
             and np.array_equal(own.inputs, other.inputs)
             and own.x.equal(other.x)
+            and (
+                own.weights is None
+                or other.weights is None
+                or own.weights[own.owners].equal(other.weights[other.owners])
+            )
         )
 
 
@@ -130,4 +143,8 @@ class Layout:
             inputs = np.concatenate([self._private.of(x.tobytes(), *span) for x, *span in spans])
         ids, x = first_id + np.arange(len(owners)), self._scaling.to_user(points).double()
         inputs = self._first_input + inputs
-        return Rows(query.fidelity, self._validation, ids, x, owners, inputs, query.gradient)
+        weights = query.weights if query.gradient else None
+        if weights is not None:
+            weights = weights.detach() * self._scaling.problem._criterion.row_signs
+        kind = query.fidelity, self._validation
+        return Rows(*kind, ids, x, owners, inputs, query.gradient, weights)

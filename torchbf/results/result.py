@@ -15,13 +15,13 @@ from ..files import storage
 from ..files.delimited import column_name
 from .failures import commonest
 from .params import Params, in_words, plain
-from .wording import printable, with_error
+from .wording import abridged, printable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A loss of more than so many standard errors is taken to be real.
 CLEAR_LOSS = 3
 
@@ -113,6 +113,9 @@ class Result:
         start_feasibility: The same for `x0`.
         replications: How many each level had, by its name.
         n_gradient: Replications, among them all, that came with a gradient.
+        outputs: With `combine`, the means of the outputs at `x`, `[k]`, which are NaN without
+            validation; else None.
+        output_stderrs: Their standard errors.
     """
 
     x: Tensor
@@ -142,6 +145,8 @@ class Result:
     start_feasibility: Feasibility | None = None
     replications: dict[str, int] = field(default_factory=dict)
     n_gradient: int = 0
+    outputs: Tensor | None = None
+    output_stderrs: Tensor | None = None
 
     @cached_property
     def evaluations(self) -> "DataFrame | None":
@@ -165,6 +170,7 @@ class Result:
             **({"params": in_words(self.params)} if self._named else {"x": self._x_in_words()}),
             "fun": f"{with_error(self.fun, self.stderr)}{fails}",
             **({"constraints": self._constraints_in_words()} if len(self.constraints) else {}),
+            **self._outputs_in_words(),
             "gain": self._gain_in_words(),
             "cost": f"{self.cost:.10g} of {self.budget:.10g} "
             f"({self._replications_in_words()}{failed}) in {self.nit} iterations",
@@ -191,10 +197,13 @@ class Result:
         return f"{levels}, {self.n_gradient} with gradients" if self.n_gradient else levels
 
     def _x_in_words(self) -> str:
-        shown = [f"{value:.6g}" for value in self.x.tolist()]
-        if len(shown) > 8:
-            shown[6:-1] = [f"... {len(shown) - 7} more ..."]
-        return f"[{', '.join(shown)}]"
+        return abridged([f"{value:.6g}" for value in self.x.tolist()])
+
+    def _outputs_in_words(self) -> dict[str, str]:
+        if self.outputs is None or self.output_stderrs is None or self.outputs.isnan().all():
+            return {}
+        estimates = map(with_error, self.outputs.tolist(), self.output_stderrs.tolist())
+        return {"outputs": abridged(list(estimates))}
 
     def _constraints_in_words(self) -> str:
         if self.feasibility is None:
@@ -291,6 +300,8 @@ def from_stored(fields: dict[str, Any]) -> Result:
     special["replications"] = dict(fields.get("replications", counts))
     for name in ("constraints", "constraint_stderrs"):
         special[name] = storage.tensor(fields.get(name, []))
+    for name in ("outputs", "output_stderrs"):
+        special[name] = None if fields.get(name) is None else storage.tensor(fields[name])
     for name in ("feasibility", "start_feasibility"):
         special[name] = Feasibility(fields[name]) if fields.get(name) else None
     return Result(**record_from_stored(fields) | special)

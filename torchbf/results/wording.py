@@ -16,6 +16,13 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+def abridged(entries: list[str]) -> str:
+    """A list in brackets, without the middle of a long one."""
+    if len(entries) > 8:
+        entries = [*entries[:6], f"... {len(entries) - 7} more ...", entries[-1]]
+    return f"[{', '.join(entries)}]"
+
+
 def with_error(mean: float, stderr: float) -> str:
     """Write `mean ± stderr`, with as many digits as the error leaves meaningful."""
     if math.isnan(mean):

@@ -12,7 +12,7 @@ from ..definition.problem import Oracle, Problem
 from ..results.failures import Failures, collecting
 from . import trees
 from .gradients import differentiate, read_with_gradients
-from .oracles import Request, read_output, simulate
+from .oracles import Request, read_rows, simulate
 from .outputs import Outputs
 from .rowwise import Part, Rowwise
 
@@ -30,7 +30,7 @@ def call(
     with plain_tensors():
         if problem.gradient and request.fidelity != "both":
             return read_with_gradients(problem, request, output), reported
-        return read_output(output, request.fidelity, len(request), problem.constraints), reported
+        return read_rows(problem, output, request.fidelity, len(request)), reported
 
 
 def in_parts(
@@ -47,7 +47,10 @@ def in_parts(
 def part_of(request: Request, rows: slice) -> Request:
     if rows == slice(None):
         return request
-    return replace(request, x=request.x[rows], xi=request.xi[rows], ids=request.ids[rows])
+    weights = None if request.weights is None else request.weights[rows]
+    return replace(
+        request, x=request.x[rows], xi=request.xi[rows], ids=request.ids[rows], weights=weights
+    )
 
 
 def _from_inference_mode(problem: Problem, request: Request, simulator: Oracle) -> Any:

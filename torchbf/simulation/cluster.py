@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..definition import sizes
 from ..definition.problem import Oracle
 from . import trees
 from .generators import reseed_copies, this_process
-from .gradients import jacobian, reattached
+from .gradients import as_graph, jacobian, reattached
 from .processes import MAX_WORKERS, WorkerDied, submitting
 
 # Ray's errors for a call that was lost with its process, its machine or its result's storage.
@@ -107,35 +106,49 @@ class Cluster(Executor):
         device = "cuda" if self._gpus else "cpu"
         calls = 0
 
-        def sharded(x: Tensor, xi: Any) -> Any:
+        def run(x: Tensor, xi: Any, width: int | None, weights: Tensor | None) -> list[Any]:
             nonlocal calls
             calls += 1
             parts = np.array_split(np.arange(len(x)), min(len(x), self.workers))
             if all(len(rows) == 2 for rows in parts):
                 # Lists of two rows would look like the pairs of `both`.
                 parts[-1:] = np.array_split(parts[-1], 2)
-            shards = [_to("cpu", trees.take((x, xi), rows)) for rows in parts]
-            tasks = [
-                (
-                    device,
-                    simulator,
-                    rows,
-                    this_process(),
-                    [calls, i, _checksum(rows)],
-                    x.requires_grad,
+            tasks = []
+            for i, rows in enumerate(parts):
+                shard = _to("cpu", trees.take((x, xi), rows))
+                own = None if weights is None else weights[rows]
+                entropy = [calls, i, _checksum(shard)]
+                wanted = width is not None
+                tasks.append(
+                    (device, simulator, shard, this_process(), entropy, wanted, width, own)
                 )
-                for i, rows in enumerate(shards)
-            ]
             with submitting(self, simulate_on, tasks) as futures:
-                outputs = [future.result() for future in futures]
-            if x.requires_grad:
-                outputs = [
-                    trees.apply(partial(_with_graph, x[torch.from_numpy(rows)]), output)
-                    for rows, output in zip(parts, outputs, strict=True)
-                ]
-            return _joined(outputs)
+                return [future.result() for future in futures]
 
-        vars(sharded)["workers"] = self.workers
+        def with_gradients(
+            x: Tensor, xi: Any, weights: Tensor | None, width: int
+        ) -> tuple[Any, Tensor | None]:
+            """The output, and its gradients as `jacobian` gives them."""
+            shards = run(x, xi, width, weights)
+            like = next((each.jacobian for each in shards if each.jacobian is not None), None)
+            output = _joined([each.output for each in shards])
+            if like is None:
+                return output, None
+            # A shard whose rows all failed has none.
+            unknown = like.new_full((1, *like.shape[1:]), torch.nan)
+            found = [
+                unknown.expand(s.rows, -1, -1) if s.jacobian is None else s.jacobian for s in shards
+            ]
+            return output, torch.cat(found)
+
+        def sharded(x: Tensor, xi: Any) -> Any:
+            if not x.requires_grad:
+                return _joined(run(x, xi, None, None))
+            # It is called from a user's own function, which needs a graph.
+            output, gradients = with_gradients(x, xi, None, 0)
+            return reattached(output, x, gradients)
+
+        vars(sharded).update(workers=self.workers, with_gradients=with_gradients, itself=sharded)
         return sharded
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
@@ -201,26 +214,29 @@ def simulate_on(
     origin: tuple[str, int],
     entropy: list[int],
     gradient: bool = False,
+    width: int | None = None,
+    weights: Tensor | None = None,
 ) -> Any:
-    """A worker's part of a sharded call."""
+    """A worker's part of a sharded call, whose rows have `width` numbers if that is known."""
     reseed_copies([simulator], origin, entropy)
     x, xi = _to(device, rows)
     if not gradient:
         return _to("cpu", simulator(x, xi))
     output = simulator(x.requires_grad_().clone(), xi)
-    return trees.apply(lambda leaf: _Differentiated(*_to("cpu", (leaf, jacobian(leaf, x)))), output)
+    parts = as_graph(output, len(x), width or None)
+    if not width and len(parts) == 2 and parts[1].shape[1] == parts[0].shape[1] * x.shape[1] > 1:
+        parts = []  # The simulator has returned its own gradients.
+    found = jacobian(parts, x, weights)
+    return _Differentiated(*_to("cpu", (output, found)), len(x))
 
 
 @dataclass(frozen=True)
 class _Differentiated:
-    """A graph cannot leave its process, so a part of an output travels with its `jacobian`."""
+    """A graph cannot leave its process, so the `output` of `rows` travels with a `jacobian`."""
 
     output: Any
     jacobian: Tensor | None
-
-
-def _with_graph(x: Tensor, part: _Differentiated) -> Any:
-    return reattached(part.output, x, part.jacobian)
+    rows: int
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..definition.problem import Oracle, Problem
-from .oracles import Request, read_output, simulate
-from .outputs import Outputs, as_values
+from .oracles import Request, read_rows, simulate
+from .outputs import Outputs, as_row, as_values, stack_rows
 
 REMEDY = (
     "Keep x in torch from the input to the output, return (values, gradients), or tell the "
@@ -20,6 +20,13 @@ REMEDY = (
 
 def differentiate(problem: Problem, request: Request, simulator: Oracle) -> Outputs:
     """Run `simulator`, and take the gradients before its graph is dropped."""
+    # A decorator copies the attributes of a shard, and must not be bypassed.
+    if getattr(simulator, "itself", None) is simulator:
+        remote = vars(simulator)["with_gradients"]
+        output, gradients = remote(request.x, request.xi, request.weights, problem._criterion.width)
+        return _completed(
+            problem, request, read_with_gradients(problem, request, output), gradients
+        )
     with torch.inference_mode(False), torch.enable_grad():
         x = request.x.detach().requires_grad_()
         try:
@@ -29,59 +36,129 @@ def differentiate(problem: Problem, request: Request, simulator: Oracle) -> Outp
             if "requires grad" in str(error):
                 error.add_note(f"{request.fidelity} was asked for gradients. {REMEDY}.")
             raise
-        outputs = read_with_gradients(problem, request, output)
-        if outputs.gradients is not None:
-            return outputs
-        if outputs.failed.all():
-            shape = (len(x), 1 + problem.constraints, problem.dim)
-            return replace(outputs, gradients=x.new_full((), math.nan).expand(shape))
-        if isinstance(output, list) and all(isinstance(row, Tensor) for row in output):
-            output = torch.stack(output)
-        parts = [jacobian(part, x) for part in _columns(output)]
-    found = [part for part in parts if part is not None]
-    if len(found) < len(parts):
+        outputs, gradients = read_with_gradients(problem, request, output), None
+        if outputs.gradients is None and not outputs.failed.all():
+            gradients = jacobian(
+                as_graph(output, len(x), problem._criterion.width), x, request.weights
+            )
+    return _completed(problem, request, outputs, gradients)
+
+
+def _completed(
+    problem: Problem, request: Request, outputs: Outputs, gradients: Tensor | None
+) -> Outputs:
+    """`outputs` with the gradients that the simulator returned, or else with those of autograd."""
+    if outputs.gradients is not None:
+        return outputs
+    if gradients is None and outputs.failed.all():
+        sums = problem._criterion.width if request.weights is None else request.weights.shape[1]
+        gradients = request.x.new_full((), math.nan).expand(len(request), sums, problem.dim)
+    if gradients is None:
         raise ValueError(
             f"{request.fidelity} breaks the autograd graph: its output does not lead back to x, "
             f"as after detach, item, numpy, no_grad or a comparison. {REMEDY}"
         )
-    return replace(outputs, gradients=found[0] if len(found) == 1 else torch.cat(found, dim=1))
+    return replace(outputs, gradients=gradients)
 
 
 def read_with_gradients(problem: Problem, request: Request, output: Any) -> Outputs:
     """Read an output in which each row's values may be followed by their gradients."""
-    rows, width, parts = len(request), 1 + problem.constraints, _columns(output)
+    rows, width, parts = len(request), problem._criterion.width, _columns(output)
     shapes = [getattr(part, "shape", ()) for part in parts]
     numbers = sum(math.prod(shape[1:]) for shape in shapes)
     if numbers != width * (1 + problem.dim) or any(shape[:1] != (rows,) for shape in shapes):
-        return read_output(output, request.fidelity, rows, problem.constraints)
+        return read_rows(problem, output, request.fidelity, rows)
     table = torch.cat([_as_tensor(part).reshape(rows, -1) for part in parts], dim=1)
-    outputs = read_output(table[:, :width], request.fidelity, rows, problem.constraints)
-    gradients = table[:, width:].reshape(rows, width, -1) if request.gradient else None
-    return replace(outputs, gradients=gradients)
+    outputs = read_rows(problem, table[:, :width], request.fidelity, rows)
+    if not request.gradient:
+        return outputs
+    return replace(
+        outputs, gradients=weighted(table[:, width:].reshape(rows, width, -1), request.weights)
+    )
 
 
-def jacobian(output: Any, x: Tensor) -> Tensor | None:
-    """Of each row of `output` `[m]` or `[m, j]` in its row of `x`, `[m, j, d]`.
+def weighted(gradients: Tensor, weights: Tensor | None) -> Tensor:
+    """From the `gradients` `[m, outputs, d]` of each output, those of any weighted sums."""
+    if weights is None:
+        return gradients
+    gradients = gradients if gradients.is_floating_point() else gradients.double()
+    return weights.to(gradients.dtype).to(gradients.device) @ gradients
 
-    It is None if no graph joins them. A row depends on its own x alone, so one backward pass
-    serves a whole column.
+
+def as_graph(output: Any, rows: int, width: int | None) -> list[Tensor]:
+    """The parts `[rows, j]` of an `output` side by side, each with any graph that it has.
+
+    There are none unless they have `width` columns in all, where that is known.
     """
-    if not isinstance(output, Tensor) or not output.requires_grad or not output.ndim:
+    if isinstance(output, list):
+        lines = [_line(row) for row in output]
+        like = next((line for line in lines if line.requires_grad), None)
+        if like is None or len(like) != (width := width or len(like)):
+            return []
+        # A row that failed has no numbers to differentiate.
+        output = torch.stack(
+            [row.to(like) if len(row) == width else 0 * like.detach() for row in lines]
+        )
+    parts = [part if isinstance(part, Tensor) else as_values(part) for part in _columns(output)]
+    if width and sum(part.numel() for part in parts) != rows * width:
+        return []
+    return [part.reshape(rows, -1) for part in parts]
+
+
+def jacobian(parts: list[Tensor], x: Tensor, weights: Tensor | None = None) -> Tensor | None:
+    """Of each row of the `parts` in its row of `x`, `[m, j, d]`; None if no graph joins them.
+
+    A row depends on its own x alone, so one backward pass serves a whole column, or a whole sum of
+    columns with those `weights` `[m, j, columns]`. A column without a graph, such as an event's 0
+    or 1, has the gradient 0.
+    """
+    if weights is None:
+        sums = [column.sum() for part in parts for column in part.unbind(dim=1)]
+    else:
+        spans = torch.split(weights, [part.shape[1] for part in parts], dim=2) if parts else ()
+        terms = [
+            (span.to(part.dtype).to(part.device) * part[:, None]).sum(dim=(0, 2)).cpu()
+            for span, part in zip(spans, parts, strict=True)
+            if part.requires_grad
+        ]
+        sums = list(torch.stack(terms).sum(dim=0)) if terms else []
+    joined = [i for i, each in enumerate(sums) if each.requires_grad]
+    found = {
+        # The last pass frees the graph as it goes.
+        i: torch.autograd.grad(sums[i], x, retain_graph=i < joined[-1], allow_unused=True)[0]
+        for i in joined
+    }
+    if all(gradient is None for gradient in found.values()):
         return None
-    columns = []
-    for column in output.reshape(len(x), -1).unbind(dim=1):
-        (gradient,) = torch.autograd.grad(column.sum(), x, retain_graph=True, allow_unused=True)
-        if gradient is None:
-            return None
-        columns.append(gradient)
+    columns = [torch.zeros_like(x) if (g := found.get(i)) is None else g for i in range(len(sums))]
     return columns[0][:, None] if len(columns) == 1 else torch.stack(columns, dim=1)
+
+
+def _line(row: Any) -> Tensor:
+    """One row's numbers, with any graph that they have."""
+    if not isinstance(row, list | tuple) or not row:
+        return (row if isinstance(row, Tensor) else as_values(row)).flatten()
+    items = list(map(_line, row))
+    like = max(items, key=lambda item: item.requires_grad)
+    return torch.cat([item.to(like) for item in items])
 
 
 def reattached(output: Any, x: Tensor, jacobian: Tensor | None) -> Any:
     """An `output` from another process, joined to `x` again by the `jacobian` taken there."""
     if jacobian is None:
         return output
-    return _Reattach.apply(x, output, jacobian)  # type: ignore[no-untyped-call]
+    parts = as_graph(output, len(x), None) if isinstance(output, tuple | Tensor) else []
+    if not parts:  # It is a list of rows.
+        table = stack_rows(map(as_row, output))
+        return _Reattach.apply(x, table, jacobian).squeeze(1)  # type: ignore[no-untyped-call]
+    spans = iter(torch.split(jacobian, [part.shape[1] for part in parts], dim=1))
+
+    def joined(part: Any) -> Any:
+        if isinstance(part, tuple):
+            return tuple(map(joined, part))
+        return _Reattach.apply(x, torch.as_tensor(part), next(spans))  # type: ignore[no-untyped-call]
+
+    return joined(output)
 
 
 class _Reattach(torch.autograd.Function):

@@ -11,9 +11,10 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
+from ..definition.criterion import output_names
 from ..definition.fidelities import Fidelity
 from ..definition.problem import Oracle, Problem
-from .outputs import Outputs, UnequalRows, as_row, as_values, constraint_names, stack_rows
+from .outputs import Outputs, UnequalRows, as_row, as_values, stack_rows
 
 Ids: TypeAlias = npt.NDArray[np.int64]
 
@@ -37,6 +38,8 @@ class Request:
         xi: Random inputs, `[m, ...]`.
         ids: A NumPy array of the integers that name these rows in their run, `[m]`.
         gradient: Whether each row's gradient in `x` is wanted too.
+        weights: Under `combine`, only the gradients of j weighted sums of each row's outputs may be
+            wanted. These are their weights `[m, j, outputs]`, in float64 on the CPU; else None.
     """
 
     fidelity: Fidelity
@@ -44,6 +47,7 @@ class Request:
     xi: Any
     ids: Ids = field(default_factory=lambda: np.empty(0, np.int64))
     gradient: bool = False
+    weights: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -73,26 +77,34 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and NO_MEMORY.search(str(error)) is not None
 
 
-def read_output(output: Any, fidelity: Fidelity, rows: int, constraints: int = 0) -> Outputs:
+def read_output(
+    output: Any, fidelity: Fidelity, rows: int, constraints: int = 0, outputs: int | None = None
+) -> Outputs:
     """Check and convert what a simulator returned for so many `rows`.
 
-    With k `constraints` a tuple holds columns, and a list holds rows: shapes alone cannot tell the
-    two apart in a call of 1 + k rows.
+    With `constraints` or several `outputs`, a tuple holds columns and a list holds rows: shapes
+    alone cannot tell the two apart in a call that has as many rows as columns.
     """
+    names = output_names(constraints, outputs)
 
     def read(part: Any, source: str) -> Tensor:
         return (
-            _table(part, source, rows, constraints) if constraints else _column(part, source, rows)
+            _column(part, source, rows) if names == ["value"] else _table(part, source, rows, names)
         )
 
     if fidelity != "both":
         return Outputs(read(output, fidelity)[:, None], _precision(output))
-    if constraints and getattr(output, "shape", None) == (rows, 2, 1 + constraints):
+    if len(names) > 1 and getattr(output, "shape", None) == (rows, 2, len(names)):
         output = output[:, 0], output[:, 1]
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise ValueError(f"both must return a pair (high, low), not {type(output).__name__}")
     halves = [read(part, "each half of both") for part in output]
     return Outputs(torch.stack(halves, dim=1), _precision(output))
+
+
+def read_rows(problem: Problem, output: Any, fidelity: Fidelity, rows: int) -> Outputs:
+    """`read_output` for what `problem` states."""
+    return read_output(output, fidelity, rows, problem.constraints, problem.outputs)
 
 
 def _precision(output: Any) -> float:
@@ -126,13 +138,16 @@ def _column(output: Any, source: str, rows: int) -> Tensor:
     return values.reshape(rows, 1).nan_to_num(torch.nan, torch.nan, torch.nan)
 
 
-def _table(output: Any, source: str, rows: int, constraints: int) -> Tensor:
-    """The objective and the constraints, `[rows, 1 + constraints]`."""
-    width, output = 1 + constraints, _in_order(output, constraints)
-    forms = (
-        f"; with constraints={constraints}, return a tuple (objective [{rows}], constraints "
-        f"[{rows}, {constraints}]), or one array or list of rows [{rows}, {width}]"
-    )
+def _table(output: Any, source: str, rows: int, names: list[str]) -> Tensor:
+    """The columns of those `names`, `[rows, width]`."""
+    width, output = len(names), _in_order(output, names)
+    stated = f"outputs={width}, return a tuple of {width} columns"
+    if names[0] == "value":
+        stated = (
+            f"constraints={width - 1}, return a tuple (objective [{rows}], constraints "
+            f"[{rows}, {width - 1}])"
+        )
+    forms = f"; with {stated}, or one array or list of rows [{rows}, {width}]"
     with _real_numbers(output, source, forms):
         if isinstance(output, list):
             parts = [stack_rows(map(as_row, output))]
@@ -150,9 +165,8 @@ def _table(output: Any, source: str, rows: int, constraints: int) -> Tensor:
     )
 
 
-def _in_order(output: Any, constraints: int) -> Any:
+def _in_order(output: Any, names: list[str]) -> Any:
     """A DataFrame's columns by their names, if it has those of `read_checkpoint`."""
-    names = ["value", *constraint_names(constraints)]
     return output[names] if set(names) <= set(getattr(output, "columns", ())) else output
 
 

@@ -18,11 +18,11 @@ class Outputs:
     """What m rows gave.
 
     Attributes:
-        values: Float64 on the CPU, with NaN for a failure, `[m, levels, 1 + k]`: the objective and
-            then k constraints, of one level or of the two of `both`.
+        values: Float64 on the CPU, with NaN for a failure, `[m, levels, width]`: a row's
+            numbers, of one level or of the two of `both`.
         precision: The relative rounding error of the type that they came in; 0 for float64.
-        gradients: Of each output in x, on the simulator's device, `[m, 1 + k, d]`; None if they
-            were not asked for.
+        gradients: Of each output or weighted sum in x, on the simulator's device, `[m, j, d]`;
+            None if they were not asked for.
     """
 
     values: Tensor
@@ -49,11 +49,6 @@ class Outputs:
     def compact(self) -> Tensor:
         """The values without any axis of length one after the first, as solvers get them."""
         return self.values.squeeze((1, 2))
-
-
-def constraint_names(count: int) -> list[str]:
-    """What tables and messages call the constraints."""
-    return [f"constraint[{i}]" for i in range(count)]
 
 
 def as_values(output: Any) -> Tensor:

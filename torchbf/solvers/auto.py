@@ -13,6 +13,7 @@ WITH_GRADIENTS, WITH_COMMON_INPUTS, WITH_NEITHER = 8, 20, 30
 FEWEST_ROWS, ROWS_EACH = 100, 10
 # With so many for each variable, differences on common inputs serve as well as gradients.
 AMPLE_ROWS_EACH = 150
+MANY = 8  # Outputs under `combine`.
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Auto(Solver):
             fewest = MAX_VARIABLES + 1
         elif task.levels[0].gradient_cost and not task.crn:
             fewest = 1  # Without common inputs, values say little of a gradient.
+        elif task.crn and rows >= AMPLE_ROWS_EACH * (task.dim + 1) and (task.outputs or 0) >= MANY:
+            fewest = 1  # A Gaussian process for each output would be slow, and no better.
         elif has_gradients or (task.crn and rows >= AMPLE_ROWS_EACH * task.dim):
             fewest = WITH_GRADIENTS
         else:

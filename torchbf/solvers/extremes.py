@@ -1,11 +1,10 @@
 """Values so large that their squares would overflow, as penalties often are."""
 
-from contextlib import closing
-
 import torch
 from torch import Tensor
 
-from .interface import Asking, T
+from .interface import Asking, Query, T
+from .relay import relayed
 
 # Leaves room for a square, summed over any sample and divided by a small variance.
 HUGE = 1e100
@@ -19,11 +18,8 @@ def compressed(values: Tensor) -> Tensor:
 
 def compressing(steps: Asking[T]) -> Asking[T]:
     """`steps`, with every answer `compressed`."""
-    with closing(steps):
-        try:
-            query = next(steps)
-            while True:
-                query = steps.send(compressed((yield query)))
-        except StopIteration as end:
-            outcome: T = end.value
-            return outcome
+
+    def answer(query: Query) -> Asking[Tensor]:
+        return compressed((yield query))
+
+    return relayed(steps, answer)

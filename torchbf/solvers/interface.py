@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..definition.budget import Budget
+from ..definition.criterion import Linearised
 from ..definition.fidelities import Fidelity, Level
 from ..definition.problem import Problem, start_is_given
 from ..definition.scaling import Scaling
@@ -25,7 +26,8 @@ class Query:
 
     The answer lists them point by point: `[m]`, or `[m, 2]` for `both`. Lower is better, also
     when the user maximises, and a failed replication is NaN. With constraints there is a last axis
-    more, of the objective and then each constraint. A query for gradients gets an `Answer`.
+    more, of the objective and then each constraint. Under `combine` that axis has the outputs
+    instead, if there are several. A query for gradients gets an `Answer`.
 
     Attributes:
         fidelity: The name of one of `Task.levels`, or `"both"`. `"low"` is the first low one.
@@ -34,6 +36,8 @@ class Query:
         start: Likewise. Equal numbers mean equal random inputs in all fidelities and, with
             common random numbers, at all points.
         gradient: Whether to take gradients too, at the level's `gradient_cost`.
+        weights: If given, the gradients are those of j weighted sums of a row's numbers, with
+            weights `[p, j, numbers]` for each point. Each sum takes one backward pass.
     """
 
     fidelity: Fidelity
@@ -41,6 +45,7 @@ class Query:
     count: int | Sequence[int] = 1
     start: int | Sequence[int] = 0
     gradient: bool = False
+    weights: Tensor | None = None
 
     @property
     def counts(self) -> npt.NDArray[np.int64]:
@@ -70,8 +75,8 @@ class Answer(NamedTuple):
 
     Attributes:
         values: As for any other query.
-        gradients: In scaled variables: `[p, k]`, or `[p, 1 + constraints, k]`. NaN where no
-            replication had a finite one.
+        gradients: In scaled variables: `[p, k]`, or `[p, j, k]` for j numbers in a row or j
+            weighted sums. NaN where no replication had a finite one.
         counts: How many replications went into each, `[p]`.
     """
 
@@ -142,6 +147,7 @@ class Task:
             their logarithm where that is searched, `[k]`.
         choices: The variables of each block.
         constraints: How many outputs follow the objective. Their means must be 0 or less.
+        outputs: Under `combine`, how many numbers a replication has; else None.
         crn: Whether points share their random inputs.
         high_cost: The cost of one high-fidelity replication.
         low_cost: The same for the low fidelity, or a ladder's first; None if there is none.
@@ -170,6 +176,7 @@ class Task:
         self.typical_step = scaling.step.clone()
         self.choices: tuple[range, ...] = scaling.choices
         self.constraints = problem.constraints
+        self.outputs = problem.outputs
         self.crn = problem.crn
         self.high_cost = problem.high_cost
         self.levels: tuple[Level, ...] = problem.levels
@@ -181,7 +188,8 @@ class Task:
         self.earlier: Replications | None = None
         self.tolerance = 0.0
         self._scaling, self._budget, self._record = scaling, budget, record
-        self._origin = self.x0
+        self._rows_each = 1
+        self._origin, self._criterion = self.x0, problem._criterion
         self._spares: list[Callable[[], list[Spare]]] = []
         self._start_given = start_is_given(problem)
         self._has_known_constraints = problem.known_constraints is not None
@@ -225,11 +233,60 @@ class Task:
             return points.new_empty(len(points), 0)
         return self._scaling.known_constraints(_shifted(self._scaling, self._origin, points))
 
+    def combine(self, means: Tensor, points: Tensor) -> Linearised:
+        """The objective and the constraints at `points` `[p, k]`, from the answers' `means`.
+
+        It gives their `values` `[p, 1 + c]`, and their derivatives: `weights` in the means, and
+        `gradients` in the points for fixed means. Without `combine`, the values are the means.
+        """
+        scaled = _shifted(self._scaling, self._origin, points)
+        means = means.view(len(points), self._criterion.width)
+        found = self._criterion.linearised(means, self._scaling.to_user(scaled).double())
+        return found._replace(gradients=self._scaling.scaled_gradients(scaled, found.gradients))
+
     def recommend(
         self, x: Tensor, fun: float = math.nan, stderr: float = math.nan, **diagnostics: Diagnostic
     ) -> None:
         """Make `x` `[k]` the run's answer for now, and add it to the history."""
         self._record(x, fun, stderr, diagnostics)
+
+
+def known_normals(task: Task, x: Tensor) -> Tensor:
+    """The gradients `[j, k]` of the known constraints at `x` `[k]`."""
+    if not task._has_known_constraints:
+        return x.new_empty(0, len(x))
+    return task._scaling.known_normals(_shifted(task._scaling, task._origin, x))
+
+
+def is_grouped(task: Task) -> bool:
+    """Whether a replication is many rows, as under a risk, so that a few of them say much."""
+    return task._rows_each > 1
+
+
+def row_width(task: Task) -> int:
+    """How many numbers a replication has."""
+    return task._criterion.width
+
+
+def of_means(task: Task, means: Tensor, points: Tensor) -> Tensor:
+    """The `values` of `Task.combine` alone."""
+    if task.outputs is None:
+        return means
+    return task._criterion.of_means(means, _in_users_units(task, points))
+
+
+def scores(task: Task, rows: Tensor, points: Tensor) -> Tensor:
+    """Numbers `[p, n, 1 + c]` whose means and spreads are those of the objective and constraints.
+
+    They are the replications `[p, n, width]` at `points` `[p, k]` themselves, but for `combine`.
+    """
+    if task.outputs is None:
+        return rows
+    return task._criterion.combined_scores(rows, _in_users_units(task, points))
+
+
+def _in_users_units(task: Task, points: Tensor) -> Tensor:
+    return task._scaling.to_user(_shifted(task._scaling, task._origin, points)).double()
 
 
 def features(task: Task) -> set[str]:
@@ -239,6 +296,7 @@ def features(task: Task) -> set[str]:
         "constraints": task.constraints > 0,
         "known_constraints": task._has_known_constraints,
         "tolerance": task.tolerance > 0,
+        "combine": task.outputs is not None,
     }
     return {name for name, present in used.items() if present}
 
@@ -257,9 +315,7 @@ def frame(task: Task) -> Frame:
     scaling, problem = task._scaling, task._scaling.problem
     x0 = scaling.to_user(task._origin[None])[0].double()
     box = problem.lower.clone(), problem.upper.clone()
-    return Frame(
-        x0, *box, -1.0 if problem.maximize else 1.0, lambda x: scaling.from_user(x) - task._origin
-    )
+    return Frame(x0, *box, task._criterion.sign, lambda x: scaling.from_user(x) - task._origin)
 
 
 def has_start(task: Task) -> bool:
@@ -333,8 +389,8 @@ class Solver(ABC):
     Attributes:
         name: For results and messages.
         handles: The optional features that it honours, among `tolerance`, `integer` (whole numbers
-            and choices), `constraints` and `known_constraints`. A run that needs another is
-            refused.
+            and choices), `constraints`, `known_constraints` and `combine`. A run that needs
+            another is refused.
     """
 
     name: ClassVar[str]

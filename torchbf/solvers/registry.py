@@ -37,6 +37,7 @@ METHODS = {
     "botorch": Method("torchbf.baselines", "BoTorch", "a Gaussian process with noisy log-EI"),
     "botorch-mfkg": Method("torchbf.baselines", "MFKG", "multi-fidelity knowledge gradient"),
     "cobyqa": Method("torchbf.baselines", "COBYQA", "SciPy's COBYQA on fixed replications"),
+    "fixed-sample": Method("torchbf.baselines", "FixedSample", "L-BFGS-B or SLSQP on one sample"),
     "cma": Method("torchbf.baselines", "CMA", "CMA-ES, from the cma package"),
     "sep-cma": Method("torchbf.baselines", "SepCMA", "CMA-ES for many variables, from cmaes"),
     "pgpe": Method("torchbf.baselines", "PGPE", "PGPE with ClipUp, from EvoTorch"),

@@ -31,7 +31,7 @@ class Fault(Enum):
 def audited(gauge: Gauge, ends: Tensor, inputs: range, reading: Reading) -> Asking[Gauge]:
     """`gauge` after a `reading` of single `inputs` at the two `ends` `[2, k]` of a segment."""
     meter = gauge.meter
-    values, gradients = reading
+    values, gradients = reading[:2]
     missing = 2 * gradients[1, values[1].isfinite()].isnan().sum(dim=0) > len(inputs)
     if missing.any():
         gauge = gauge.noting(

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..interface import Asking, Task, other_steps
 from .estimator import Sample
+from .meter import Meter
 from .probes import Gauge
 
 GROWTH = 0.0075  # A step spends this share of all that has been spent.
@@ -61,7 +62,7 @@ class Averaged:
         """At `x`, on which `spent` has gone. It measures how far `count` inputs fall in line."""
         meter = gauge.meter
         probe = gauge.probe((0,), x, count * min(gauge.price(0), 5 * meter.task.high_cost))
-        ((start, groups),) = yield from meter.run([(0, probe)])
+        ((start, groups, *_),) = yield from meter.run([(0, probe)])
         squares = groups.square().nanmean(dim=0).nan_to_num() / 2
         direction = groups.nanmean(dim=0).nan_to_num() * _scales(meter.task, squares)[1]
         # On a rough output, shorter steps show only noise.
@@ -78,7 +79,7 @@ class Averaged:
     def advance(self, gauge: Gauge, sample: Sample, gain: float) -> Self:
         """One step on a `sample` at the iterate, in a search that has had at most this `gain`."""
         task = gauge.meter.task
-        gradient, _, cost = sample
+        gradient, _, cost, *_ = sample
         if gradient.isnan().any():
             return replace(self, x=self.x.lerp(self.last_working, 0.5))
         # The scales come from earlier gradients alone, or rare large ones would count too little.
@@ -92,19 +93,18 @@ class Averaged:
         distances = (self.candidate / units).square()
         distances = ((distances + distances.mean()) / 2).sqrt().clamp(min=self.reach)
         rates = self.factor * scales * distances / math.sqrt(self.steps + 10)
-        x = task.round(self.x - rates * momentum)
+        stepped = self._stepped(gauge.meter, sample, rates, momentum)
+        x = stepped.x
         # While iterates wander this is below 0, and once they have settled it is their excess.
         excess = self.window.excess + gradient @ (self.x - self.candidate - rates * gradient / 4)
         sums = self.window._replace(steps=self.window.steps + 1, excess=float(excess))
         factors = torch.randn(4, 1, generator=task.generator, dtype=x.dtype).sign()
         noise = factors * (gradient - self.momentum) * math.sqrt(cost / gauge.price(0))
         moved = replace(
-            self,
-            x=x,
+            stepped,
             last_working=self.x,
             candidate=task.round(self.candidate.lerp(x, cost / (self.weight / AVERAGING + cost))),
             squares=squares.lerp(gradient.square(), max(SQUARES_GAIN, 3 / (self.steps + 9))),
-            momentum=momentum,
             noise=math.sqrt(1 - NOISE_GAIN) * self.noise + math.sqrt(NOISE_GAIN) * noise,
             weight=self.weight + cost,
             steps=self.steps + 1,
@@ -119,6 +119,9 @@ class Averaged:
         """After a failure, and at half the rate."""
         back = replace(self, x=x, last_working=x, candidate=x, momentum=0 * x, window=Window())
         return replace(back, factor=self.factor / 2, weight=self.weight / 2)
+
+    def _stepped(self, meter: Meter, sample: Sample, rates: Tensor, momentum: Tensor) -> Self:
+        return replace(self, x=meter.task.round(self.x - rates * momentum), momentum=momentum)
 
     def _corrected(self, scales: Tensor, gain: float, neutral: float) -> Self:
         """Moves that agree call for a higher rate, and moves that undo each other for a lower."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..interface import Asking
 from .ladder import Term, best_terms, demands, gain, part, pruned
-from .meter import Probe, Reading
+from .meter import NONE, Probe, Reading
 from .probes import Gauge
 
 Plan = list[tuple[int, Probe]]
@@ -21,6 +21,8 @@ class Sample(NamedTuple):
     gradient: Tensor  # [k], and NaN if the rows failed. A variable whose rows all failed has 0.
     variance: float  # The trace of its covariance; NaN if there was a single input.
     cost: float
+    means: Tensor = NONE  # As in a `Reading`.
+    normals: Tensor = NONE
 
 
 class Estimator:
@@ -56,7 +58,7 @@ class Estimator:
             probe = gauge.probe((level,), x, funds)
             (reading,) = yield from gauge.meter.run([(level, probe)])
             if (gradient := reading.gradients.mean(dim=0)).isfinite().all():
-                return Sample(gradient, math.nan, gauge.meter.cost(level, probe))
+                return Sample(gradient, math.nan, gauge.meter.cost(level, probe), *reading[2:])
         plan = self.plan(gauge, x, funds)
         return self.summed(gauge, plan, (yield from gauge.meter.run(plan)))
 
@@ -68,7 +70,7 @@ class Estimator:
         plan: Plan = []
         for term, demand in zip(self.terms, wanted, strict=True):
             own = max(funds * demand / sum(wanted), whole * gauge.price(*term.levels))
-            probe = gauge.probe(term.levels, x, own)
+            probe = gauge.probe(term.levels, x, own, lone=not whole)
             plan += [(level, probe) for level in term.levels]
         return plan
 
@@ -77,7 +79,7 @@ class Estimator:
     ) -> Sample:
         """What the `readings` of a `plan` come to. Each term then learns from its own."""
         costs = [gauge.meter.cost(*each) for each in plan]
-        values, groups = readings[0]
+        values, groups, *_ = readings[0]
         self.sizes = [len(reading.values) for reading in readings[::2]]
         if values.isnan().any():
             self.notices.add("rows of high that failed were left out")
@@ -85,6 +87,7 @@ class Estimator:
             return Sample(groups[0], math.nan, sum(costs))
         usual = self.terms[0].uncorrected + float(groups.square().nanmean(dim=0).nansum())
         parts: list[Tensor] = []
+        others = _telescoped(self.terms, readings) if len(readings[0].means) else []
         # From the bottom up, so that no map has learnt from a sample that it is still to act on.
         for i, term in reversed(list(enumerate(self.terms))) if len(plan) > 1 else ():
             own = [reading.gradients for reading in readings[2 * i : 2 * i + 2]]
@@ -95,7 +98,7 @@ class Estimator:
                 self.notices.add(f"{name} failed or blew up where high did not, and was left out")
                 *kept, last = self.terms[: i + len(own) - 1]
                 self.terms = [*kept, Term.alone(last.levels[0], last.uncorrected)]
-                parts = []
+                parts, others = [], []
                 break
             size = sum(costs[2 * i : 2 * i + 2]) / gauge.price(*term.levels)
             gradients = torch.stack([*own, *both])
@@ -105,7 +108,17 @@ class Estimator:
         self.terms = pruned(self.terms, gauge.price)
         means = torch.stack([each.nanmean(dim=0) for each in parts or [groups]])
         variance = sum(float(_covariance(each[None], metric)) for each in parts or [groups])
-        return Sample(means.nansum(dim=0), variance, sum(costs))
+        return Sample(means.nansum(dim=0), variance, sum(costs), *(others or readings[0][2:]))
+
+
+def _telescoped(terms: list[Term], readings: list[Reading]) -> list[Tensor]:
+    """The high fidelity's `means` and `normals`, each corrected by the levels below it."""
+    totals, weight = list(readings[0][2:]), 1.0
+    for term, upper, lower in zip(terms, readings[1::2], readings[2::2], strict=False):
+        weight *= term.transfer.multiple
+        for i, pair in enumerate(zip(upper[2:], lower[2:], strict=True)):
+            totals[i] = totals[i] + weight * (pair[1] - pair[0]).nan_to_num()
+    return totals
 
 
 def _covariance(gradients: Tensor, metric: Metric | None = None) -> Tensor:

@@ -1,6 +1,7 @@
 """Tests on fresh values: whether a candidate may become the answer, and whether it is a minimum."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ...estimation.differences import Loss, paired_loss
 from ...estimation.moments import mean_and_stderr
-from ..interface import Asking
+from ..interface import Asking, is_grouped
 from .meter import Meter
 from .probes import paired_rows
 
@@ -20,6 +21,8 @@ MOST_SHARE = 0.05  # so a clear loss gets them, for up to this share of the spen
 TOLERATED = 0.25  # A difference whose noise could hide this share of the gain shows nothing.
 POOLED_INPUTS = 96  # The gain over x0 is judged on so many of the latest, or more.
 CONFIRMING = (16, 48, 64, 128)  # These miss a cost that arises once in 50 with a chance of 0.6%.
+
+Merits = Callable[[Tensor, range], Asking[Tensor]]  # What judges points on common inputs, [p, n].
 
 
 class Incumbent(NamedTuple):
@@ -36,7 +39,12 @@ class Incumbent(NamedTuple):
 
 
 def verify(
-    meter: Meter, incumbent: Incumbent, candidate: Tensor, funds: float, noise: Tensor | None
+    meter: Meter,
+    incumbent: Incumbent,
+    candidate: Tensor,
+    funds: float,
+    noise: Tensor | None,
+    merits: Merits,
 ) -> Asking[Incumbent]:
     """Run `candidate`, the incumbent and `x0` on fresh inputs, and on more if it looks bad.
 
@@ -51,7 +59,7 @@ def verify(
     tolerated = TOLERATED * incumbent.gain(2)
     values = candidate.new_empty(len(points), 0)
     while count > 1:
-        values = torch.cat([values, (yield from meter.values(points, meter.fresh(count)))], dim=1)
+        values = torch.cat([values, (yield from merits(points, meter.fresh(count)))], dim=1)
         found = paired_loss(values[0], values[1])
         loss, seen = found if math.isfinite(found.stderr) else Loss(0.0, math.inf)
         # Until a rare cost has had its chance to arise, the spread that was seen may be too small.
@@ -71,7 +79,7 @@ def verify(
     gains = torch.cat([incumbent.gains, fresh[fresh.isfinite()]])
     pooled = incumbent._replace(gains=gains[-max(POOLED_INPUTS, 4 * len(fresh)) :])
     last = task.remaining < 0.02 * meter.spent
-    enough = len(gains) >= FEWEST_INPUTS
+    enough = len(gains) >= FEWEST_INPUTS / (4 if is_grouped(task) else 1)
     if enough and pooled.gain(1 if has_moved else 2) < 0 and fresh.nanmean() < 0:
         return Incumbent(task.x0, gains[:0], incumbent.failures + 1)
     gained = (enough and pooled.gain(-1 if last else -2) > 0 and loss < seen) or loss < -6 * seen

@@ -13,19 +13,25 @@ from ..extremes import compressed
 from ..interface import Answer, Asking, EntrywiseQuery, Query, Task
 from ..merging import merged, split
 
+NONE = torch.empty(0, dtype=torch.float64, device="cpu")
+
 
 class Reading(NamedTuple):
     """What one level gave at one point, with NaN for a failure."""
 
     values: Tensor  # For each input, [n].
     gradients: Tensor  # The mean of each group of inputs, [groups, k].
+    means: Tensor = NONE  # Under constraints or `combine`, those of the outputs, [width],
+    normals: Tensor = NONE  # and the gradients of the limits, [c, k].
 
 
 class Probe(NamedTuple):
-    """Some `queries` that any level can run, and how to `read` their answers."""
+    """Some `queries` around `x` that any level can run, and how to `read` their answers."""
 
+    x: Tensor
     queries: tuple[Query, ...]
     read: Callable[..., Reading]
+    anchor: Any = None  # Of a `Lagrangian`, in place of its own.
 
 
 class Meter:
@@ -58,6 +64,10 @@ class Meter:
         behind = self.task.round(x - moves)
         return ahead.where((ahead - x).abs() >= 0.99 * (behind - x).abs(), behind)
 
+    def admitted(self, points: Tensor) -> Tensor:
+        """The nearest to `points` `[..., k]` that keep any known constraints."""
+        return points
+
     def start(self, x: Tensor) -> Asking[bool]:
         """Buy nothing else until the simulator works at `x`. True if it shows no noise there."""
         while (values := (yield from self.values(x[None], self.fresh(2)))[0]).isnan().all():
@@ -71,7 +81,7 @@ class Meter:
         return values.view(len(points), len(inputs))
 
     def ask(self, query: Query) -> Asking[Tensor]:
-        return compressed((yield query) / self.unit)
+        return (yield from self._rows(query))
 
     def cost(self, level: int, probe: Probe) -> float:
         _, plain, dear = self.task.levels[level]
@@ -89,7 +99,7 @@ class Meter:
         kinds = defaultdict(list)
         for level, probe in plan:
             for query in probe.queries:
-                kinds[level, query.gradient].append(query)
+                kinds[level, query.gradient].append(self._prepared(probe, query))
         parts: dict[tuple[int, bool], Any] = {}
         for (level, gradient), queries in kinds.items():
             query = replace(merged(queries), fidelity=self.task.levels[level].name)
@@ -98,13 +108,23 @@ class Meter:
                 kind = EntrywiseQuery if entrywise or self._entrywise else Query
                 whole = yield kind(**vars(query))
                 values, gradients = (compressed(each / self.unit) for each in whole[:2])
+                worked = values.view(len(values), -1)[:, 0].isfinite().sum()
                 # A gradient with a broken entry is left out whole, until that leaves too few.
-                self._entrywise |= not level and 2 * whole.counts.sum() < values.isfinite().sum()
+                self._entrywise |= not level and 2 * whole.counts.sum() < worked
                 answer = Answer(values, gradients, whole.counts)
             else:
-                answer = yield from self.ask(query)
+                answer = yield from self._rows(query)
             parts[level, gradient] = iter(split(answer, queries))
         return [
-            probe.read(*(next(parts[level, query.gradient]) for query in probe.queries))
+            self._reading(probe, [next(parts[level, query.gradient]) for query in probe.queries])
             for level, probe in plan
         ]
+
+    def _rows(self, query: Query) -> Asking[Tensor]:
+        return compressed((yield query) / self.unit)
+
+    def _prepared(self, probe: Probe, query: Query) -> Query:
+        return query
+
+    def _reading(self, probe: Probe, answers: list[Any]) -> Reading:
+        return probe.read(*answers)

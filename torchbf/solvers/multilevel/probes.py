@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..interface import Answer, Query
+from ..interface import Answer, Query, is_grouped
 from .meter import Meter, Probe, Reading
 
 GROUPS = 8  # Inputs are averaged in so many groups, whose spread gives the variance.
@@ -37,13 +37,17 @@ class Gauge:
         axes = int(self.missing.sum()) if own else len(self.missing)
         return sum((axes and axes + 1) * cost + own * (dear or 0.0) for _, cost, dear in chosen)
 
-    def probe(self, levels: tuple[int, ...], x: Tensor, funds: float) -> Probe:
-        """The best for about these `funds` at all of `levels`, on fresh inputs."""
+    def probe(self, levels: tuple[int, ...], x: Tensor, funds: float, lone: bool = False) -> Probe:
+        """The best for about these `funds` at all of `levels`, on fresh inputs.
+
+        A `lone` input shows no variance, and is enough only if it stands for many rows.
+        """
         meter = self.meter
         count = funds / self.price(*levels) + 1e-9
         rows = min(count * (len(x) + 1), max(2 * meter.task.batch, MOST_NUMBERS / len(x)))
         if self.trusted.issuperset(levels):
-            return self.whole(levels, x, meter.fresh(grouped(count)))
+            single = count < 2 and is_grouped(meter.task) and len(meter.task.levels) == 1
+            return self.whole(levels, x, meter.fresh(1 if single and lone else grouped(count)))
         if not self.smooth:
             return self.across(x, meter.fresh(grouped(rows / 2)))
         if count >= 1 and len(x) ** 2 <= MOST_NUMBERS:
@@ -64,7 +68,7 @@ class Gauge:
             gradients = others.read(rows).gradients.where(self.missing, answer.gradients)
             return Reading(answer.values, gradients)
 
-        return Probe(own.queries + others.queries, read)
+        return Probe(x, own.queries + others.queries, read)
 
     def along_signs(self, x: Tensor, inputs: range, signs: Tensor) -> Probe:
         """Forward differences along `signs` `[m, k]`, of which each input has as many."""
@@ -77,7 +81,7 @@ class Gauge:
             changes = answer[len(inputs) :].view(len(inputs), -1) - values[:, None]
             return Reading(values, _along(signs, changes) / room)
 
-        return Probe((paired_rows(centre, task.round(centre + room * signs), inputs),), read)
+        return Probe(x, (paired_rows(centre, task.round(centre + room * signs), inputs),), read)
 
     def across(self, x: Tensor, inputs: range) -> Probe:
         """Wide central differences along random signs, with one direction for each input."""
@@ -89,7 +93,7 @@ class Gauge:
             pairs = answer.view(2, -1)
             return Reading(pairs.mean(dim=0), _along(signs, pairs[0] - pairs[1]) / (ahead - behind))
 
-        return Probe((Query("high", points, 1, [*inputs, *inputs]),), read)
+        return Probe(x, (Query("high", points, 1, [*inputs, *inputs]),), read)
 
     def _along_axes(self, x: Tensor, inputs: range, axes: Tensor) -> Probe:
         ends = self.meter.beside(x, torch.full_like(x, self.width if self.smooth else WIDE))[axes]
@@ -102,7 +106,7 @@ class Gauge:
             means = slopes.view(len(axes), min(GROUPS, len(inputs)), -1).nanmean(dim=2).T
             return Reading(values[0], x.new_zeros(len(means), len(x)).index_copy(1, axes, means))
 
-        return Probe((Query("high", points, len(inputs), inputs.start),), read)
+        return Probe(x, (Query("high", points, len(inputs), inputs.start),), read)
 
 
 def grouped(count: float) -> int:
@@ -113,7 +117,7 @@ def grouped(count: float) -> int:
 def by_autograd(x: Tensor, inputs: range) -> Probe:
     size = max(1, len(inputs) // GROUPS)
     query = Query("high", x.expand(len(inputs) // size, -1), size, inputs[::size], gradient=True)
-    return Probe((query,), lambda answer: Reading(answer.values, answer.gradients))
+    return Probe(x, (query,), lambda answer: Reading(answer.values, answer.gradients))
 
 
 def paired_rows(x: Tensor, others: Tensor, inputs: range) -> Query:

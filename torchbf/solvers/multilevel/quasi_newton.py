@@ -5,6 +5,7 @@ high fidelity's gradient tilt it, as in Alexandrov et al. (1998), so that its bi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -15,7 +16,7 @@ from ..interface import Asking, finest_steps
 from .curvature import Curvature, Inverse
 from .estimator import Estimator, Plan, Sample
 from .inspection import Inspection
-from .meter import Reading
+from .meter import Meter, Probe, Reading
 from .probes import Gauge
 
 FIRST_STEP = 0.5  # About so far in each variable.
@@ -108,12 +109,15 @@ class QuasiNewton:
         here = self.gradient.here
         free = ~((x <= task.lower) & (here > 0) | (x >= task.upper) & (here < 0))
         inverse = self.curvature.inverse(free)
+        # Without secants, a step is as long as the radius.
+        reach = 1.0 if inverse.size else self.radius / (float((here * free).norm()) or 1.0)
+        self = self._steered(gauge.meter, lambda gradients: reach * inverse(gradients * free))
+        here = self.gradient.here
         signal = inverse.square(here)
         error = self.gradient.variance + self.model.error * inverse.square(self.gradient.drift)
         direction = inverse(here * free)
         length = float(direction.norm()) or math.inf
-        shortening = min(self.radius / length, 1 if inverse.size else math.inf)
-        trial = task.round(x - shortening * direction)
+        trial = gauge.meter.admitted(task.round(x - min(self.radius / length, reach) * direction))
         # Differences cannot place a minimum more finely than their width.
         finest = finest_steps(task, x).clamp(min=2 * gauge.width)
         moves = bool(((trial - x).abs() > finest).any()) and error < math.inf
@@ -134,7 +138,7 @@ class QuasiNewton:
             whole = 1 if quiet or most < 3 * price else 2
             plan = estimator.plan(gauge, x, min(least if quiet else funds, most), whole)
         steps = moves and (least > price or not plan)
-        step = [(self.model.level, gauge.whole(self.model[:1], trial, self.inputs))][:steps]
+        step = [(self.model.level, (yield from self._probe(gauge, trial)))] if steps else []
         readings = yield from gauge.meter.run(plan + step)
         state = self
         if plan:
@@ -144,13 +148,22 @@ class QuasiNewton:
                 state = replace(self, gradient=gradient, sampled_at=gauge.meter.spent)
         if not steps:
             return state
-        tested, change = state._tested(trial, readings[-1], here, task.precision)
+        tested, change = state._tested(gauge.meter, trial, readings[-1], here)
         if self.model.level and change < 0 and signal > CLEAR**2 * self.gradient.noise / price:
             return (yield from state._checked(gauge, tested, change))
         return replace(tested, value=math.nan)
 
+    def _steered(self, meter: Meter, inverse: Callable[[Tensor], Tensor]) -> Self:
+        """With the gradient on which a step by `inverse` keeps to any limits."""
+        return self
+
+    def _probe(self, gauge: Gauge, x: Tensor) -> Asking[Probe]:
+        """The model at `x`."""
+        yield from ()
+        return gauge.whole(self.model[:1], x, self.inputs)
+
     def _tested(
-        self, trial: Tensor, after: Reading, here: Tensor, eps: float
+        self, meter: Meter, trial: Tensor, after: Reading, here: Tensor
     ) -> tuple[Self, float]:
         """At `trial` if the tilted model is lower there; and that model's change in value."""
         step = trial - self.candidate
@@ -163,7 +176,10 @@ class QuasiNewton:
         own, secant = (self.model.multiple * each.nanmean(dim=0).nan_to_num() for each in both)
         bend = float(changes.nanmean() - own @ step)
         expected = float(secant @ step) / 2
-        if abs(bend - expected) < 4 * max(eps, math.ulp(1.0)) * after.values.abs().nanmean():
+        if (
+            abs(bend - expected)
+            < 4 * max(meter.task.precision, math.ulp(1.0)) * after.values.abs().nanmean()
+        ):
             bend = expected  # The values are down to rounding.
         change = float(here @ step) + bend
         curvature = self.curvature

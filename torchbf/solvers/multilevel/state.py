@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..interface import is_grouped
 from .averaged import Averaged
 from .evidence import Incumbent
+from .gauss_newton import GaussNewton
 from .inspection import Inspection
 from .probes import MOST_NUMBERS, grouped
 from .quasi_newton import Model, QuasiNewton
@@ -13,6 +15,7 @@ from .quasi_newton import Model, QuasiNewton
 GOOD_ERROR = 0.05  # A model has enough inputs at this error of its secants,
 MOST_ERROR = 0.4  # and is of no use above this.
 LEAST_SHARED = 0.5  # Inputs that share less of their secants have Hessians of their own.
+TAILS_SHARED = 0.85  # Under a risk they must share more, as a model then has kinks.
 FEWEST_STEPS = 6  # The budget must pay for so many of a model's, for each of its inputs.
 COARSE_STEPS = 150  # The base descent begins with so many on each cheaper level,
 COARSE_SHARE = 0.12  # unless they would cost more than this share of the budget.
@@ -23,7 +26,7 @@ class State:
     start: Tensor  # The point beside x0 at which the search began, [k].
     incumbent: Incumbent
     inspection: Inspection
-    descent: Averaged | QuasiNewton | None = None  # None if one is to begin at home.
+    descent: Averaged | QuasiNewton | GaussNewton | None = None  # None if one is to begin at home.
     barred: tuple[tuple[int, float], ...] = ()  # Levels whose models failed, and until what cost.
     verified_at: float = 0.0  # What had been spent then.
 
@@ -58,6 +61,7 @@ class State:
             barred = any(i == failed and spent < until for failed, until in self.barred)
             # It takes more to leave the base descent, and less where inputs are cheap.
             least = LEAST_SHARED + 0.2 * isinstance(self.descent, Averaged) - 0.2 * bool(i)
+            least = max(least, TAILS_SHARED * is_grouped(task))
             # So many inputs have the curvature of all, however little each shares.
             wide = min(call / gauge.price(i), task.batch) / 2
             ample = wide > 4 * task.dim

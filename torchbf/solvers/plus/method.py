@@ -31,7 +31,7 @@ class AstroBFDFPlus(Solver):
 
     name: ClassVar[str] = "astro-bfdf-plus"
     handles: ClassVar[frozenset[str]] = frozenset(
-        {"constraints", "integer", "known_constraints", "tolerance"}
+        {"combine", "constraints", "integer", "known_constraints", "tolerance"}
     )
 
     initial_radius: float = 1.0

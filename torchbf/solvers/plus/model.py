@@ -165,7 +165,7 @@ class Posterior:
         signal, mix = model._kernels.signal, model.hyperparameters.mix
         cross = mix(signal(features, model._features), high, model.data.fidelity)
         self._explained = model._explained(cross)
-        self.mean = cross @ model._duals
+        self.mean: Tensor = cross @ model._duals
         self.covariance = covariance = mix(signal(features, features), high, high)
         covariance.addmm_(self._explained.T, self._explained, alpha=-1)
         variances = covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..interface import Replications, Task
+from ..interface import Replications, Task, row_width
 
 LARGEST = 1e290  # Larger values would overflow in sums and differences.
 LOW, HIGH = 0, 1  # The model's two fidelities.
@@ -45,7 +45,7 @@ class Observations:
             or not (kept := torch.isin(task.earlier.levels, torch.tensor([0, low or 0]))).any()
         ):
             empty = cls.planned(task.x0[None][:0], HIGH, task.x0[:0], 1)
-            return replace(empty, values=task.x0.new_empty(0, 1 + task.constraints))
+            return replace(empty, values=task.x0.new_empty(0, row_width(task)))
         data = Replications(*(column[kept] for column in task.earlier))
         same = (data.points[1:] == data.points[:-1]).all(dim=1) & (data.levels.diff() == 0)
         begins = torch.cat([same.new_ones(1), ~same | (data.inputs.diff() != 1)])

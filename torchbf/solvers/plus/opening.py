@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..interface import Asking, Spare, Task, has_start, other_steps
+from ..interface import Asking, Spare, Task, has_start, of_means, other_steps
 from ..points import admitted, distinct, is_valid, sobol_points
 from . import shape
 from .domain import Domain
@@ -113,7 +113,8 @@ class Opening:
             return
         short, long = guesses.clamp(max=1).where(doubted, 1), guesses.clamp(min=1).where(doubted, 1)
         steps, stride, funds, first = long, 6.0, task.remaining / 3, orders.fresh_inputs(3)
-        start = (yield from orders.buy(0, task.x0[None], 3, first))[0, :, 0]
+        rows = (yield from orders.buy(0, task.x0[None], 3, first))[0]
+        start = of_means(task, rows, task.x0.expand(3, -1))[:, 0]
         start = start.nan_to_num(math.inf).clamp(-1e150, 1e150)
         noise, gains = CLEAR * float(start.std()), torch.zeros_like(steps)
         while doubted.any() and (funds := funds - 2 * int(doubted.sum()) * task.high_cost) > 0:
@@ -121,7 +122,7 @@ class Opening:
             points, rises = task.round(ends), torch.full_like(ends[:, 0], math.inf)
             inside = (ends == ends.clamp(task.lower, task.upper)).all(dim=1)
             if (tried := inside & is_valid(task, points)).any():
-                values = (yield from orders.buy(0, points[tried], 1, first))[:, 0, 0]
+                values = (yield from orders.buy_one(0, points[tried], first))[:, 0]
                 rises[tried] = values.nan_to_num(math.inf) - start[0]
             if rises.min() < -max(noise, float(gains.max())):
                 self._x = points[rises.argmin()]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...definition.fidelities import Fidelity
-from ..interface import Asking, Query, Spare, Task
+from ..interface import Asking, Query, Spare, Task, of_means, row_width
 from ..points import distinct
 from .levels import usual_level
 from .observations import HIGH, LOW, Observations
@@ -137,7 +137,7 @@ class Orders:
     def buy(
         self, level: int, points: Tensor, size: int, first: int | None = None, modelled: bool = True
     ) -> Asking[Tensor]:
-        """The outputs `[p, size, 1 + c]` of any `level` at `points` `[p, k]`, on common inputs."""
+        """The outputs `[p, size, width]` of any `level` at `points` `[p, k]`, on common inputs."""
         first = self.fresh_inputs(size) if first is None else first
         values: Tensor = yield Query(self._task.levels[level].name, points, size, first)
         outputs = values.view(len(points), size, -1)
@@ -147,8 +147,13 @@ class Orders:
             self.note(HIGH if not level else LOW, points, outputs, first)
         return outputs
 
+    def buy_one(self, level: int, points: Tensor, first: int | None = None) -> Asking[Tensor]:
+        """The objective and the constraints `[p, 1 + c]`, by one replication at each point."""
+        outputs = yield from self.buy(level, points, 1, first)
+        return of_means(self._task, outputs[:, 0], points)
+
     def note(self, fidelity: int, points: Tensor, outputs: Tensor, first: int) -> None:
-        """Pass `outputs` `[p, size, 1 + c]` on to the model."""
+        """Pass `outputs` `[p, size, width]` on to the model."""
         starts = torch.full_like(points[:, 0], first)
         plan = Observations.planned(points, fidelity, starts, outputs.shape[1])
         self.arrived.append(plan.answered(outputs))
@@ -178,7 +183,7 @@ class Orders:
             return False
         if rows.fidelity[0] != rows.fidelity[-1]:
             values = values.transpose(0, 1).flip(0)
-        outputs = values.reshape(len(rows), -1, 1 + self._task.constraints)
+        outputs = values.reshape(len(rows), -1, row_width(self._task))
         if (high := rows.fidelity == HIGH).any():
             self.tally.add(rows.points[high], outputs[high])
         self.arrived.append(rows.answered(outputs))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.differences import ranked
-from ..interface import Asking, Task
+from ..interface import Asking, Task, of_means
 from ..points import admitted, is_valid, sobol_points
 from .observations import HIGH, Observations
 from .orders import Orders
@@ -31,7 +31,7 @@ def screen(task: Task, orders: Orders) -> Asking[Tensor]:
         # In growing parts, so that a run which ends early has the best point so far.
         while (done := len(outputs)) < len(points):
             part = points[done : done + max(FEWEST_POINTS, task.batch, done // 2)]
-            outputs = torch.cat([outputs, (yield from orders.buy(level, part, 1, first))[:, 0]])
+            outputs = torch.cat([outputs, (yield from orders.buy_one(level, part, first))])
             if not recommend_best_seen(task, orders):
                 task.recommend(points[ranked(outputs)[0]], stage="screening")
         points = points[ranked(outputs)]
@@ -47,13 +47,16 @@ def recommend_best_seen(task: Task, orders: Orders) -> bool:
 
 def best_rows(task: Task, data: Observations) -> Tensor:
     """The indices of the high means among earlier `data` that could be the answer, best first."""
-    usable = data.worked(HIGH) & is_valid(task, data.points) & (data.values[:, 1:] <= 0).all(dim=1)
-    return usable.nonzero()[:, 0][data.means[usable].argsort(stable=True)]
+    values = of_means(task, data.values, data.points)
+    usable = data.worked(HIGH) & is_valid(task, data.points) & (values[:, 1:] <= 0).all(dim=1)
+    return usable.nonzero()[:, 0][values[usable, 0].argsort(stable=True)]
 
 
 def checked(task: Task, orders: Orders, data: Observations) -> Asking[Observations]:
     """Earlier `data` without any best rows that a fresh replication refutes."""
     order, believed = best_rows(task, data), torch.ones(len(data), dtype=torch.bool)
+    if task.outputs is not None:  # One replication says nothing of a function of means.
+        return data
     for rank, row in enumerate(order[: min(MOST_CHECKS, max(0, len(order) - 3))].tolist()):
         fresh = yield from orders.buy(0, data.points[row][None], 1)
         lower, upper = data.means[order[rank + 1 :]].quantile(fresh.new_tensor([0.25, 0.75]))

@@ -126,6 +126,8 @@ class Search:
         last = self._data[self._data.fidelity == HIGH][-1:]
         way, first = torch.cat([last.points, x[None]]), max(0, int(last.first))
         rise = (yield from orders.buy(0, x[None], 1, first))[0, 0, 0] - last.means
+        if self._task.outputs is not None:  # One replication says nothing of a function of means.
+            return False
         low = (yield from orders.buy(orders.low or 1, way, 1, first))[:, 0, 0] / model.units[LOW]
         posterior, unit = model.posterior(way), model.units[HIGH]
         expected = posterior.mean.diff().fmax(model.hyperparameters.multiples[0] * low.diff())

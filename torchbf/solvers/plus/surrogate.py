@@ -1,6 +1,5 @@
 """All that the data say near the centre: of the objective, the constraints and failures."""
 
-from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -12,6 +11,7 @@ from .domain import Domain, Linearised, known_constraints
 from .hazard import Hazard
 from .model import Model
 from .observations import HIGH, LOW, Observations
+from .outputs import Outputs
 from .region import REACH, Region
 from .tally import Tally
 
@@ -51,22 +51,24 @@ class Surrogate:
         self.domain = Domain(task, region)
         used, kept = _nearest(data, region, window)
         near = data[used]
-        values = torch.cat([near.values[:, 1:], known_constraints(task, near.points)], dim=1)
-        lagrangian = replace(near, values=(near.means + values @ multipliers)[:, None])
-        self.model: Model = Model(task, lagrangian, region, earlier.model if earlier else None)
+        self.outputs = Outputs(task, near, region, earlier.outputs if earlier else None)
+        units = torch.eye(1 + len(multipliers), dtype=torch.float64)
+        factors = torch.cat([units[0, :1], multipliers])
+        self.model: Model = self.outputs.model(factors, earlier.model if earlier else None)
         self.objective: Model = self.model
         if multipliers.any():
-            self.objective = Model(task, near, region, earlier.objective if earlier else None)
+            self.objective = self.outputs.model(units[0], earlier.objective if earlier else None)
         self.constraints: list[Model] = [
-            Model(task, replace(near, values=values[:, [i]]), region, last, RARE_KNEE)
+            self.outputs.model(units[1 + i], last, RARE_KNEE)
             for i, last in enumerate(earlier.constraints if earlier else [None] * task.constraints)
         ]
         stds = [each.std_at(region.centre) for each in self.constraints]
-        self.margins = SAFETY * values.new_tensor(stds + [0] * (len(multipliers) - len(stds)))
+        self.margins = SAFETY * factors.new_tensor(stds + [0] * (len(multipliers) - len(stds)))
 
         # A mean that is alone on common inputs may owe its height to those inputs.
         _, groups, counts = torch.unique(near.first, return_inverse=True, return_counts=True)
         penalised = used[(self.model.wildness > PENALTY) & ((counts[groups] > 1) | (not task.crn))]
+        penalised = penalised[: 0 if task.outputs else None]  # There, noise can be as wild.
         data.failed[penalised] = data.failed[penalised].maximum(1 / data.sizes[penalised])
         self.data = data[kept]
         self.hazard = Hazard(self.data[self.data.fidelity == HIGH], region)

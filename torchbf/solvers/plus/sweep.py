@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.differences import paired_loss
-from ..interface import Asking, Task
+from ..interface import Asking, Task, row_width, scores
 from ..points import admitted, distinct, sobol_points
 from .domain import Domain
 from .orders import Orders
@@ -24,7 +24,7 @@ PATIENCE = 3.0  # and after one that fails, spending must grow by this factor.
 SWEEP_SHARE = 0.12  # Of the budget, that it may cost.
 # In standard errors: how far a rival may trail the centre and stay in the race, and a clear lead.
 LENIENCE, CLEAR_LEAD = 1.0, 3.0
-CONSTRAINED_RACE = 16  # The replications on which a winner must have kept to the constraints.
+CONSTRAINED_RACE = 16  # The replications that a winner needs, under constraints or `combine`.
 # The most replications spent on making sure that a simulator has no noise: at the end, and before.
 NOISE_TEST, EVENT_TEST = 256, 8
 
@@ -40,6 +40,8 @@ class Sweeps:
     def test_for_noise(self, search: Search) -> Asking[None]:
         """Repeat the answer when spending has doubled, and sooner if it may have been lucky."""
         task, tally = self._task, self._orders.tally
+        if tally.noisy and task.batch > EVENT_TEST and not search.overruled:
+            return  # Wide calls repeat their points anyway, and this one would be all but empty.
         growth = 1.2 if search.overruled else 2
         if task.spent > growth * self._repeated_at and task.remaining > 2 * task.high_cost:
             self._repeated_at = task.spent
@@ -119,15 +121,19 @@ class Sweeps:
 
     def _race(self, points: Tensor, noise: float, funds: float) -> Asking[Tensor | None]:
         """Successive halving of `points` `[p, k]` against the first."""
-        task, values, winner = self._task, points.new_empty(len(points), 0), None
+        task, winner = self._task, None
+        rows = points.new_empty(len(points), 0, row_width(task))
         reserve, fewest = task.remaining - funds, CONSTRAINED_RACE if task.constraints else 2
+        if task.outputs is not None and self._orders.tally.noisy:
+            fewest = CONSTRAINED_RACE
         while len(points) > 1:
             affordable = (task.remaining - reserve) / task.high_cost / len(points)
-            size = int(min(max(1, values.shape[1], task.batch // len(points)), affordable))
+            size = int(min(max(1, rows.shape[1], task.batch // len(points)), affordable))
             if size < 1:
                 return winner
-            outputs = yield from self._orders.buy(0, points, size, modelled=False)
-            values = torch.cat([values, outputs[..., 0]], dim=1)
+            fresh = yield from self._orders.buy(0, points, size, modelled=False)
+            scored = scores(task, rows := torch.cat([rows, fresh], dim=1), points)
+            values, outputs = scored[..., 0], scored[:, -size:]
             # A rival is out once it fails, or violates a constraint more, where the centre works.
             sound = (outputs <= outputs[0].relu())[..., 1:].all(dim=2) & outputs[..., 0].isfinite()
             sound = (sound | outputs[0, :, 0].isnan()).all(dim=1) & (values != values[0]).any(dim=1)
@@ -140,5 +146,5 @@ class Sweeps:
             winner = points[ahead[0]] if ahead and values.shape[1] >= fewest else None
             if winner is not None and losses[ahead[0]].clearly_better(CLEAR_LEAD * few):
                 return winner
-            points, values = points[[0, *racing]], values[[0, *racing]]
+            points, rows = points[[0, *racing]], rows[[0, *racing]]
         return None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.differences import ranked
-from ..interface import Task
+from ..interface import Task, of_means, row_width
 from ..points import is_valid
 from .incumbent import Incumbent
 
@@ -18,14 +18,17 @@ class Tally:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._points: dict[bytes, tuple[int, np.ndarray, np.ndarray]] = {}
-        self._noisy = np.zeros(1 + task.constraints, dtype=bool)
+        self._noisy = np.zeros(row_width(task), dtype=bool)
         self._repeats = 0
         self._squares = 0.0
 
     @property
     def quiet(self) -> Tensor:
         """Which outputs `[1 + c]` have been equal wherever a point was repeated, as one was."""
-        return torch.from_numpy(~self._noisy & bool(self._repeats))
+        noisy = self._noisy
+        if self._task.outputs is not None:
+            noisy = np.full(1 + self._task.constraints, self.noisy)
+        return torch.from_numpy(~noisy & bool(self._repeats))
 
     @property
     def noisy(self) -> bool:
@@ -40,10 +43,12 @@ class Tally:
     @property
     def most_variance(self) -> float:
         """A generous bound on one replication's variance, from repeats that have shown noise."""
+        if self._task.outputs is not None:
+            return math.inf
         return self._squares / (n := self._repeats) * (1 + 10 / n) if self._squares else math.inf
 
     def add(self, points: Tensor, outputs: Tensor) -> None:
-        """Take in `outputs` `[p, n, 1 + c]` at `points` `[p, k]`, with NaN for a failure."""
+        """Take in `outputs` `[p, n, width]` at `points` `[p, k]`, with NaN for a failure."""
         valid, rounding = is_valid(self._task, points), 1e-12 + self._task.precision
         values = outputs[valid].clamp(-1e150, 1e150).numpy()
         for point, rows in zip(points[valid], values, strict=True):
@@ -54,11 +59,11 @@ class Tally:
             self._squares += float(np.nansum((rows[:, 0] - first[0]) ** 2)) / 2
 
     def means(self, points: Tensor) -> Tensor:
-        """The mean outputs `[p, 1 + c]` at `points` `[p, k]`; NaN where one failed or none ran."""
+        """The objective and constraints `[p, 1 + c]` at `points`; NaN if one failed or none ran."""
         unknown = (1, np.full(len(self._noisy), math.nan), None)
         found = [self._points.get(_key(point), unknown) for point in points]
         means = np.array([total / count for count, total, _ in found])
-        return torch.from_numpy(means).view(-1, len(self._noisy))
+        return of_means(self._task, torch.from_numpy(means).view(-1, len(self._noisy)), points)
 
     def tried(self, points: Tensor) -> Tensor:
         return torch.tensor([_key(point) in self._points for point in points], dtype=torch.bool)
@@ -71,7 +76,13 @@ class Tally:
         counts, totals, _ = map(np.array, zip(*map(self._points.__getitem__, keys), strict=True))
         stderrs = np.sqrt(self._squares / max(self._repeats, 1) / counts)
         means = totals / counts[:, None]
-        bounds = torch.from_numpy(np.column_stack([means[:, 0] + stderrs, means[:, 1:]]))
+        penalties = stderrs
+        if self._task.outputs is not None:
+            points = torch.tensor(np.frombuffer(b"".join(keys))).view(len(keys), -1)
+            means = of_means(self._task, torch.from_numpy(means), points).numpy()
+            # A few rows give a function of means an unknown bias.
+            penalties, stderrs = 0 * stderrs, np.full_like(stderrs, math.inf if self.noisy else 0)
+        bounds = torch.from_numpy(np.column_stack([means[:, 0] + penalties, means[:, 1:]]))
         return [
             Incumbent(torch.tensor(np.frombuffer(keys[i])), float(means[i, 0]), float(stderrs[i]))
             for i in ranked(bounds)[:most].tolist()
