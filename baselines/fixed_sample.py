@@ -51,7 +51,9 @@ class FixedSample(Solver):
         price = high.gradient_cost or high.cost * (task.dim + 1)
         rows = task.remaining / price
         size = max(1, int(max(rows / self.evaluations, min(FEWEST, rows / FEWEST))))
-        size = self.replications or min(size, MAX_REPLICATIONS)
+        size = min(size, MAX_REPLICATIONS)
+        # Sobol's points are at their most even in powers of two.
+        size = self.replications or (2 ** int(math.log2(size)) if task.quasi_random else size)
         # A large sample is not bought before the simulator has worked.
         for start in count(size):
             if size < 20 or (yield Query("high", task.x0[None], 1, start)).isfinite().any():
@@ -95,7 +97,7 @@ def _run_scipy(task: Task, ask: Callable[[Any], Any]) -> None:
 
     limits = {"type": "ineq", "fun": lambda x: -at(x)[0][1:], "jac": lambda x: -at(x)[1][1:]}
     lasting = {"maxiter": 2**30} | ({} if task.constraints else {"maxfun": sys.maxsize})
-    minimize(
+    minimize(  # type: ignore[call-overload]
         lambda x: (at(x)[0][0], at(x)[1][0]),
         task.x0.numpy(),
         method="SLSQP" if task.constraints else "L-BFGS-B",

@@ -15,8 +15,8 @@ from torchbf import Benchmark, Choice, Space, checks
 from . import families
 from .families import Family, Member, Normals
 from .gauntlet import draw_member
-from .reference import minimiser
 from .noises import normals
+from .reference import minimiser
 
 LOWS = ("none", "good", "useless", "regional")
 # What each value of a choice adds, in units of the start's gap. The start has the first.
@@ -38,10 +38,10 @@ def well(d: int, normal: Normals) -> Member:
     """A well with a flat rim, under ripples of noise that only near points share."""
     best = normal(d) / math.sqrt(d)
     waves = 3 * normal(d, 8)
-    widths = (0.4 * normal(d)).exp() / best.norm()
+    widths: Tensor = (0.4 * normal(d)).exp() / best.norm()
 
     def mean(x: Tensor) -> Tensor:
-        return -1 / (1 + ((x - best) * widths).square().sum(dim=-1))
+        return -(1 + ((x - best) * widths).square().sum(dim=-1)).reciprocal()
 
     return Member(lambda x, z: mean(x) + 0.03 * ((x @ waves).sin() * z).sum(1), mean, 0 * best, 8)
 

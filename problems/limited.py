@@ -61,7 +61,7 @@ def mast(segments: int = 80, gradient: bool = True) -> Benchmark:
         return torch.stack([x.mean(dim=1), (levers / x**3).mean(dim=1) - 1], dim=1)
 
     best = levers**0.25 * (levers**0.25).mean() ** (1 / 3)
-    box = {"x0": [1.3] * segments, "lower": 0.05, "upper": 2, "gradient": gradient}
+    box: dict[str, Any] = {"x0": [1.3] * segments, "lower": 0.05, "upper": 2, "gradient": gradient}
     return _benchmark(simulate, means, best, sample=normals(1 + segments), budget=20_000, **box)
 
 
@@ -75,7 +75,7 @@ def harvest(gradient: bool = True) -> Benchmark:
         profit = (prices * x * stock - 3 * x.square()).sum(dim=1, keepdim=True)
         return torch.cat([-profit, floors - stock[:, dates]], dim=1)
 
-    box = {"x0": [0.0] * 24, "lower": 0, "upper": 0.4, "gradient": gradient}
+    box: dict[str, Any] = {"x0": [0.0] * 24, "lower": 0, "upper": 0.4, "gradient": gradient}
     return _benchmark(
         lambda x, z: outputs(x, 0.08 * z - 0.0032),
         lambda x: outputs(x, 0 * x),
@@ -97,7 +97,7 @@ def channels(count: int = 2000, gradient: bool = True) -> Benchmark:
         return torch.stack([x.mean(dim=1), 20 * (-gains * x).exp().mean(dim=1) - 1], dim=1)
 
     best = (20 * gains * (1 / gains).mean()).log() / gains
-    box = {"x0": [0.5] * count, "lower": 0, "upper": 4, "gradient": gradient}
+    box: dict[str, Any] = {"x0": [0.5] * count, "lower": 0, "upper": 4, "gradient": gradient}
     return _benchmark(simulate, means, best, sample=normals(1 + count), budget=10_000, **box)
 
 
@@ -120,7 +120,7 @@ def beams(count: int = 40, gradient: bool = True) -> Benchmark:
     def means(x: Tensor) -> Tensor:
         return outputs(x @ doses, (x @ doses).square() + 0.04 * x.square() @ doses.square())
 
-    box = {"x0": [0.1] * count, "lower": 0, "upper": 3, "gradient": gradient}
+    box: dict[str, Any] = {"x0": [0.1] * count, "lower": 0, "upper": 3, "gradient": gradient}
     return _benchmark(simulate, means, sample=normals(count), budget=20_000, **box)
 
 

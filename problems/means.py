@@ -55,10 +55,10 @@ def volatilities(gradient: bool = True) -> Benchmark:
     def means(x: Tensor) -> Tensor:
         spreads = (x.square() / 4).cumsum(dim=1).sqrt()[..., None]
         above = spreads / 2 - strikes.log() / spreads
-        return (ndtr(above) - strikes * ndtr(above - spreads)).flatten(1)
+        return torch.flatten(ndtr(above) - strikes * ndtr(above - spreads), 1)
 
     truth = torch.tensor([0.32, 0.27, 0.22, 0.2, 0.21, 0.25, 0.3, 0.26], dtype=F64)
-    box = {"x0": [0.12] * 8, "lower": 0.05, "upper": 0.6}
+    box: dict[str, Any] = {"x0": [0.12] * 8, "lower": 0.05, "upper": 0.6}
     fit = _fit(means(truth[None]), 0.01)
     return _benchmark(
         payoffs, means, fit, truth, sample=normals(8), gradient=gradient, budget=30_000, **box
@@ -82,7 +82,7 @@ def sharpe(assets: int = 30, gradient: bool = True) -> Benchmark:
     def ratio(means: Tensor, x: Tensor) -> Tensor:
         return means[:, 0] / (means[:, 1] - means[:, 0].square()).sqrt()
 
-    box = {"x0": [0.5] * assets, "lower": 0, "upper": 1, "maximize": True}
+    box: dict[str, Any] = {"x0": [0.5] * assets, "lower": 0, "upper": 1, "maximize": True}
     return _benchmark(
         moments, means, ratio, sample=normals(1 + assets), gradient=gradient, budget=30_000, **box
     )
@@ -115,12 +115,12 @@ def reversion(gradient: bool = True) -> Benchmark:
 
     truth = torch.tensor([[1.8, 0.6, 1.3, 0.4, 0.5, 0.9, 0.4, 0.7, 3.0]], dtype=F64)
     fit = _fit(means(truth).round(decimals=2), 0.1)
-    box = {
+    box: dict[str, Any] = {
         "x0": [1.0] * 4 + [0.3] * 4 + [1.5],
         "lower": [0] * 4 + [0.05] * 4 + [0.5],
         "upper": [2.5] * 4 + [1.5] * 4 + [6],
     }
-    ladder = {
+    ladder: dict[str, Any] = {
         "low": [lambda x, z, n=n: moments(x, z, n) for n in (16, 8)],
         "low_cost": [1 / 4, 1 / 8],
     }
@@ -142,7 +142,7 @@ def upkeep(machines: int = 10, gradient: bool = True) -> Benchmark:
         made = x * (-0.1 * x.roll(1, dims=1)).exp()
         return torch.stack([machines + (wear * x**3).sum(dim=1), made.sum(dim=1)], dim=1)
 
-    box = {"x0": [1.3] * machines, "lower": 0.1, "upper": 3}
+    box: dict[str, Any] = {"x0": [1.3] * machines, "lower": 0.1, "upper": 3}
     return _benchmark(
         totals,
         means,
@@ -200,7 +200,7 @@ def helpdesk() -> Benchmark:
 
     simulate, means = _chain(6, 10, 60, rates, read)
     truth = torch.tensor([0.3, 0.22, 0.25], dtype=F64)
-    box = {"x0": [0.15, 0.25, 0.1], "lower": [0.05, 0.05, 0], "upper": [0.4, 0.3, 0.35]}
+    box: dict[str, Any] = {"x0": [0.15, 0.25, 0.1], "lower": [0.05, 0.05, 0], "upper": [0.4, 0.3, 0.35]}
     return _benchmark(
         simulate,
         means,
@@ -226,7 +226,7 @@ def rumour() -> Benchmark:
         2, 41, 120, rates, lambda count, step: count[:, None] / 800 * _period(step)
     )
     truth = torch.tensor([0.06, 1.3, 0.4], dtype=F64)
-    box = {"x0": [0.2, 0.5, 0.3], "lower": [0.01, 0, 0.05], "upper": [0.3, 1.8, 0.55]}
+    box: dict[str, Any] = {"x0": [0.2, 0.5, 0.3], "lower": [0.01, 0, 0.05], "upper": [0.3, 1.8, 0.55]}
     return _benchmark(
         simulate,
         means,

@@ -10,6 +10,7 @@ from .analysis.explanation import Explanation, explain
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
 from .definition.benchmark import Benchmark
+from .definition.inputs import Scenarios, Shocks
 from .definition.parameters import Choice
 from .definition.problem import Problem
 from .definition.risk import Chance, CVaR
@@ -58,6 +59,8 @@ __all__ = [
     "Record",
     "Request",
     "Result",
+    "Scenarios",
+    "Shocks",
     "SimulatorError",
     "Solver",
     "Space",

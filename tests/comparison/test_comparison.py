@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Spy, upgraded, bowl, height, high, path_of
+from helpers import Spy, bowl, height, high, path_of, upgraded
 
 import torchbf
 from torchbf.cli.commands import main

@@ -60,7 +60,9 @@ def ratio(dim=8, **changes):
     return problem.replace(**changes), lambda x: float((1 + x @ x) / x.sum()) - 2 / math.sqrt(dim)
 
 
-@pytest.mark.parametrize("method", ["astro-bfdf-plus", "multilevel", baselines.FixedSample(evaluations=8)])
+@pytest.mark.parametrize(
+    "method", ["astro-bfdf-plus", "multilevel", baselines.FixedSample(evaluations=8)]
+)
 def test_a_fit_is_found_although_each_row_alone_prefers_no_spread(method):
     result = minimize(fit(), 2500, method=method, seed=0)
     assert exact(result.x) < 0.15 * exact(fit().x0)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
-from helpers import upgraded, bowl, path_of
+from helpers import bowl, path_of, upgraded
 
 import torchbf
 from torchbf.results.wording import with_error

@@ -21,7 +21,7 @@ from ..results.failures import Failures, commonest
 from ..results.result import Feasibility
 from ..results.wording import abridged, printable, with_error
 from ..simulation.grid import Grid
-from ..simulation.streams import Purpose, make_generator, resolve_seed
+from ..simulation.streams import SCRAMBLING, Purpose, make_generator, resolve_seed
 from . import low_fidelity
 from .gradient_check import ROWS_PER_INPUT, Segments
 
@@ -37,6 +37,8 @@ MOST_NAMED = 4
 MAX_INPUTS, MAX_SEGMENTS = 100_000, 256
 # Rows with gradients for each one without.
 GRADIENT_ROWS = 2
+# Rows at x0 for each one elsewhere, in so many scramblings, to judge declared inputs.
+EVEN_ROWS, SCRAMBLINGS = 1.5, 8
 VERDICTS = ("helpful", "marginal", "unknown", "useless", "noiseless")
 
 
@@ -73,11 +75,12 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
 
     Args:
         budget: The most to spend. By default, that of 90 replications of each fidelity, and of
-            180 more with gradients where it has them.
+            180 more with gradients where it has them, and of up to 135 to judge declared inputs.
     """
     check_problem(problem)
     seed, levels = resolve_seed(seed), problem.levels
     unit = sum(level.cost + GRADIENT_ROWS * (level.gradient_cost or 0) for level in levels)
+    unit += EVEN_ROWS * problem.high_cost * problem._draws_evenly
     rows = 90 if budget is None else math.floor(checks.positive("budget", budget) / unit)
     if (inputs := (rows - 2 * REPEATED) // POINTS) < MIN_INPUTS:
         least = (MIN_INPUTS * POINTS + 2 * REPEATED) * unit
@@ -89,6 +92,13 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
     columns = [j for j in range(criterion.width) if _is_noisy(high[..., j])] or [0]
     each = {criterion.names[j]: _common_inputs(high[..., j], problem.crn) for j in columns}
     findings = [purity, _of_all(each)]
+    if problem._draws_evenly:
+        size = 1 << (int(min(EVEN_ROWS * rows / SCRAMBLINGS, MAX_INPUTS)).bit_length() - 1)
+        grid = Grid(problem, problem.x0[None], SCRAMBLING * SCRAMBLINGS, seed, even=True)
+        cells = SCRAMBLING * np.arange(SCRAMBLINGS)[:, None] + np.arange(size)
+        blocks = grid.simulate("high", cells.ravel()).view(SCRAMBLINGS, size, -1)
+        bench.budget.charge("high", cells.size, gradient=False)
+        findings.append(_of_all({criterion.names[j]: _evenness(blocks[..., j]) for j in columns}))
     with plain_tensors():
         scores = criterion.scores(high * criterion.row_signs, bench.x)
     if problem.combine is not None:
@@ -258,6 +268,22 @@ def _common_inputs(high: Tensor, declared: bool) -> Finding:
         return Finding(topic, "helpful", detail, "Keep crn=True." if declared else "Set crn=True.")
     advice = "Give each source of randomness its own part of xi, so that points stay in step."
     return Finding(topic, "useless", detail, advice)
+
+
+def _evenness(blocks: Tensor) -> Finding:
+    """From the values `[scramblings, n]` at x0, whose means differ less than plain ones would."""
+    topic, size = "declared inputs", blocks.shape[1]
+    if not _is_noisy(blocks):
+        return Finding(topic, "noiseless", "No noise was seen at x0.", "Nothing to do.")
+    plain = _mean_square(blocks - blocks.nanmean()) / size
+    even = _mean_square(blocks.nanmean(dim=1) - blocks.nanmean()) * SCRAMBLINGS / (SCRAMBLINGS - 1)
+    factor = plain / max(even, 1e-12 * plain)
+    detail = f"At x0 they divide the variance of a mean of {size} rows by about {factor:.2g}."
+    # Plain rows would seem to gain this much in one check of forty.
+    if factor > 4:
+        return Finding(topic, "helpful", detail, "Keep them. Larger samples often gain more.")
+    advice = "They rarely do harm. To gain more, let the inputs that matter most come first."
+    return Finding(topic, "marginal", detail, advice)
 
 
 def _feasibility(points: Tensor, high: Tensor) -> Finding:

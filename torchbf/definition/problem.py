@@ -25,9 +25,10 @@ from .fidelities import (
     low_names,
     make_levels,
 )
+from .inputs import check_declared, is_declared
 from .integers import Selection, integer_mask
 from .modes import plain_tensors
-from .risk import CVaR, Risk, checked_risk
+from .risk import Chance, CVaR, Risk, checked_risk
 from .space import Space, kinds, start
 from .start import feasible_start
 
@@ -55,8 +56,12 @@ class Problem:
             simulate the rows of an `Optimizer` yourself.
         low: A cheaper, rougher simulator of the same form, or a ladder: a list of up to eight, in
             any order. Without `high`, `low_cost` alone says which there are.
-        sample: `sample(n, generator)` draws n random inputs: a tensor `[n, ...]`, or a tuple or
-            dict of them. Without it, `xi` is an int64 tensor `[m]` of seeds below 2**32.
+        sample: Declares the random inputs: a torch or frozen SciPy distribution, `Shocks`,
+            `Scenarios`, or a tuple or dict of these. Or a function `sample(n, generator)` that
+            draws n of them: a tensor `[n, ...]`, or a tuple or dict of tensors. Without it, `xi` is
+            an int64 tensor `[m]` of seeds below 2**32.
+        quasi_random: Whether a search draws declared inputs evenly. It does not with `crn=False`
+            or under a `Chance`.
         x0: The starting point, `[d]`. With a `space` it may be a dict, and a parameter that is
             left out starts in the middle of its range, or at a choice's first name, or
             elsewhere if that breaks `known_constraints`.
@@ -103,7 +108,7 @@ class Problem:
         high: Oracle | None = None,
         low: Oracle | Sequence[Oracle] | None = None,
         *,
-        sample: Sampler | None = None,
+        sample: Sampler | Any = None,
         x0: Vector | Mapping[str, Any] | None = None,
         lower: Vector = -math.inf,
         upper: Vector = math.inf,
@@ -127,6 +132,7 @@ class Problem:
         equalities: tuple[Any, Any] | None = None,
         outputs: int | None = None,
         combine: Callable[[Tensor, Tensor], Any] | None = None,
+        quasi_random: bool = True,
     ) -> None:
         self.high: Oracle = elsewhere if high is None else high
         if self.high is elsewhere and low is None and low_cost is not None:
@@ -136,6 +142,7 @@ class Problem:
         self.gradient = checked_gradient(gradient, self.low is not None)
         self.gradient_cost = checks.at_least("gradient_cost", gradient_cost, 1)
         self.sample, self.space = sample, space
+        self.quasi_random = bool(quasi_random)
         self.x0 = as_point("x0", x0, space)
         # None where x0 is a vector. The parameters that are not named are torchbf's to choose.
         self._named_start = named_values(x0, space)
@@ -229,6 +236,12 @@ class Problem:
         risks: Any = self.risk if listed else (self.risk, *[None] * self.constraints)
         return Criterion(self.maximize, risks, self.outputs, self._combine)
 
+    @property
+    def _draws_evenly(self) -> bool:
+        # A chance is read from order statistics, whose weights hold for independent rows.
+        has_chance = any(isinstance(risk, Chance) for risk in self._criterion.risks)
+        return is_declared(self.sample) and self.quasi_random and self.crn and not has_chance
+
     def _checked_combine(self) -> Combine | None:
         if self.combine is None and self.outputs is None:
             return None
@@ -253,6 +266,8 @@ class Problem:
         for name in ("high", "both", "sample", "known_constraints", "combine"):
             if getattr(self, name) is not None:
                 functions[name] = getattr(self, name)
+        if is_declared(self.sample):
+            check_declared(functions.pop("sample"))
         for name, function in functions.items():
             if not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")

@@ -19,7 +19,7 @@ class Requests:
     def __init__(self, settings: Settings) -> None:
         self._problem = problem = settings.problem
         seed = settings.stream_seed()
-        self._search = Stream(problem, seed, Purpose.SEARCH)
+        self._search = Stream(problem, seed, Purpose.SEARCH, problem._draws_evenly)
         self._validation = Stream(problem, seed, Purpose.VALIDATION)
         row_bytes = problem.dim * problem.dtype.itemsize + self._search.row_bytes
         self._allowed = problem.max_batch or max(settings.batch, CALL_BYTES // row_bytes)

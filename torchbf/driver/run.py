@@ -12,6 +12,7 @@ from ..definition.scaling import Scaling
 from ..record.events import Asked, Ended, Event, GivenUp, Paid, Raised, Recommended, Restarted
 from ..record.rows import Layout
 from ..results.result import Status
+from ..simulation.streams import SCRAMBLING
 from ..solvers.interface import Query, Stop, has_spares, spares
 from .deadline import Deadline
 from .history import History
@@ -249,6 +250,8 @@ class Run:
     def _begin_search(self) -> Steps[Stop]:
         self._task, steps = begin_search(self._settings, self.ledger, self.history, self._stored)
         unused = self.ledger.next_input[False]
+        if self._task.quasi_random:  # Or the solver's blocks would not be aligned.
+            unused += -unused % SCRAMBLING
         layout = Layout(self._scaling, self._task.crn, False, unused)
         return Steps(steps, self._settings, self._scaling, layout)
 

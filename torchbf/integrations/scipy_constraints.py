@@ -22,7 +22,7 @@ class Limits:
     """`lower <= function(x) <= upper`, each `[n]`. An infinite limit is none.
 
     Attributes:
-        jacobian: That of `function`, `[n, d]`; None if it has none, and noise would spoil differences.
+        jacobian: That of `function`, `[n, d]`; None if it has none.
     """
 
     function: Callable[[Array], Any]

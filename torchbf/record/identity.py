@@ -3,13 +3,21 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Mapping
+import inspect
+from collections.abc import Iterator, Mapping
+from numbers import Number
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from ..definition.inputs import is_declared
 from ..definition.problem import Problem
+from ..simulation.declared import CONSTRUCTION
 from ..solvers.interface import Solver
+
+CACHED = (functools.cached_property, torch.distributions.utils.lazy_property)
 
 
 def describe_problem(problem: Problem) -> dict[str, str]:
@@ -20,6 +28,7 @@ def describe_problem(problem: Problem) -> dict[str, str]:
     described |= {name: "given" if getattr(problem, name) else "None" for name in parts}
     # Only where they are used, so that work stored before they existed still belongs.
     optional = {
+        "inputs": is_declared(problem.sample) and _declaration(problem),
         "risk": problem.risk is not None and repr(problem.risk),
         "outputs": problem.outputs is not None and str(problem.outputs),
         "equalities": problem.equalities is not None and digest(*map(_text, problem.equalities)),
@@ -54,6 +63,35 @@ def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
 def digest(*parts: object) -> str:
     """A short name for `parts` that is safe in any file system."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+def _declaration(problem: Problem) -> str:
+    contents = hashlib.sha256()
+    for part in _contents(problem.sample, set()):
+        contents.update(part)
+    way = "evenly" if problem._draws_evenly else "plainly"
+    return f"a declaration {contents.hexdigest()[:24]}, drawn {way} in version {CONSTRUCTION}"
+
+
+def _contents(value: Any, within: set[int]) -> Iterator[Any]:
+    """As bytes: the types and the numbers that `value` holds, but for those that it caches."""
+    if isinstance(value, Tensor):
+        yield f"{value.dtype}{list(value.shape)}".encode()
+        yield value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy()
+    elif isinstance(value, np.ndarray | Number) or hasattr(value, "to_numpy"):
+        yield repr(np.shape(value)).encode() + np.asarray(value, dtype=float).tobytes()
+    elif isinstance(value, Mapping | tuple | list):
+        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield f"({key}".encode()
+            yield from _contents(part, within)
+            yield b")"
+    elif hasattr(value, "__dict__") and not inspect.isroutine(value) and id(value) not in within:
+        yield type(value).__name__.encode()
+        for name, part in sorted(vars(value).items()):
+            # SciPy builds methods as vectorised functions, whose state changes with use.
+            built = isinstance(part, np.vectorize | type) or name in ("_inv", "_cached_x_y")
+            if not (built or isinstance(inspect.getattr_static(type(value), name, None), CACHED)):
+                yield from _contents(part, within | {id(value)})
 
 
 def _text(value: Any) -> str:

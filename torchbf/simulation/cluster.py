@@ -227,7 +227,7 @@ def simulate_on(
     if not width and len(parts) == 2 and parts[1].shape[1] == parts[0].shape[1] * x.shape[1] > 1:
         parts = []  # The simulator has returned its own gradients.
     found = jacobian(parts, x, weights)
-    return _Differentiated(*_to("cpu", (output, found)), len(x))
+    return _Differentiated(_to("cpu", output), _to("cpu", found), len(x))
 
 
 @dataclass(frozen=True)

@@ -31,10 +31,11 @@ class Grid:
         inputs: int,
         seed: int,
         failures: Failures | None = None,
+        even: bool = False,
     ) -> None:
         self._problem, self._inputs = problem, inputs
         self._x = round_into_box(problem, points)
-        self._stream = Stream(problem, seed, Purpose.EVALUATION)
+        self._stream = Stream(problem, seed, Purpose.EVALUATION, even)
         self.failures = failures or Failures()
 
     def simulate(

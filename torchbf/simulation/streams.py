@@ -12,15 +12,19 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..definition.inputs import is_declared
 from ..definition.problem import Problem
 from ..results.failures import blaming
-from . import trees
+from . import sobol, trees
+from .declared import Block, Declared
 
 Positions = npt.NDArray[np.int64]
 
 BLOCK_BYTES = 2**18
 BLOCK_ROWS = 1024
 CACHE_BYTES = 2**27
+# Even inputs are scrambled anew after so many, which makes them independent of those before.
+SCRAMBLING = 2**sobol.BITS
 
 
 class Purpose(IntEnum):
@@ -39,20 +43,26 @@ def resolve_seed(seed: int | None) -> int:
 
 def make_generator(seed: int, *key: int, device: torch.device | str = "cpu") -> torch.Generator:
     """A generator for one `key` under `seed`."""
+    return torch.Generator(device).manual_seed(_derived(seed, *key))
+
+
+def _derived(seed: int, *key: int) -> int:
     # Hashed, not added: a CPU generator keeps only the low 32 bits of its seed.
-    state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
-    return torch.Generator(device).manual_seed(int(state[0]))
+    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0])
 
 
 class Stream:
     """An endless sequence of a problem's random inputs.
 
     Inputs are drawn in fixed blocks, each from its own generator, because a short draw from
-    torch is not a prefix of a longer one.
+    torch is not a prefix of a longer one. They are independent, unless they are to be `even`.
     """
 
-    def __init__(self, problem: Problem, seed: int, purpose: Purpose) -> None:
-        self._sample = problem.sample or _sample_seeds
+    def __init__(self, problem: Problem, seed: int, purpose: Purpose, even: bool = False) -> None:
+        self._sample, self._even = problem.sample or _sample_seeds, even
+        self._declared = None
+        if is_declared(problem.sample):
+            self._declared = Declared(problem.sample, problem.dtype)
         self.device = problem.device
         # Not every device draws integers up to 2**32.
         self._drawn_on = problem.device if problem.sample else torch.device("cpu")
@@ -62,6 +72,8 @@ class Stream:
         trees.apply(lambda leaf: sizes.append(leaf.nbytes), self._draw(block=0, rows=1))
         self.row_bytes = max(1, sum(sizes))
         self._block_rows = max(1, min(BLOCK_ROWS, BLOCK_BYTES // self.row_bytes))
+        if self._declared is not None:  # No block may straddle two scramblings.
+            self._block_rows = 1 << (self._block_rows.bit_length() - 1)
         self._capacity = max(1, CACHE_BYTES // (self.row_bytes * self._block_rows))
 
     def take(self, positions: Positions) -> Any:
@@ -94,6 +106,12 @@ class Stream:
                 )
             return torch.as_tensor(leaf, device=self.device).detach().clone()
 
+        if self._declared is not None:
+            number, first = divmod(block * rows, SCRAMBLING)
+            scrambling = _derived(self._seed, self._purpose, number, 0) if self._even else None
+            plain = np.random.default_rng(_derived(self._seed, self._purpose, block))
+            drawn = self._declared.draw(Block(rows, first, scrambling, plain))
+            return trees.apply(lambda leaf: leaf.to(self.device).contiguous(), drawn)
         generator = make_generator(self._seed, self._purpose, block, device=self._drawn_on)
         with blaming("the problem's sample function"):
             inputs = self._sample(rows, generator)

@@ -149,6 +149,9 @@ class Task:
         constraints: How many outputs follow the objective. Their means must be 0 or less.
         outputs: Under `combine`, how many numbers a replication has; else None.
         crn: Whether points share their random inputs.
+        quasi_random: Whether the inputs are spread evenly. A block of 2ⁿ replications that starts
+            at a multiple of 2ⁿ then has a mean that is more precise than its spread suggests.
+            Replications in different blocks of 2³⁰ are independent.
         high_cost: The cost of one high-fidelity replication.
         low_cost: The same for the low fidelity, or a ladder's first; None if there is none.
         levels: The high fidelity and then each low one, as in `Problem.levels`.
@@ -178,6 +181,7 @@ class Task:
         self.constraints = problem.constraints
         self.outputs = problem.outputs
         self.crn = problem.crn
+        self.quasi_random = problem._draws_evenly
         self.high_cost = problem.high_cost
         self.levels: tuple[Level, ...] = problem.levels
         self.low_cost = self.levels[1].cost if len(self.levels) > 1 else None

@@ -78,7 +78,7 @@ class Lagrangian(Meter):
         rows = yield from self._rows(query)
         means, weights = self.anchor
         at_anchor = self.exactly(means.expand(len(query.points), -1), query.points) @ self.factors
-        tangent = (rows - means) @ (self.factors[: len(weights)] @ weights)
+        tangent: Tensor = (rows - means) @ (self.factors[: len(weights)] @ weights)
         return tangent + at_anchor.repeat_interleave(torch.tensor(query.counts))
 
     def admitted(self, points: Tensor) -> Tensor:

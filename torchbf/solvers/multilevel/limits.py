@@ -148,12 +148,14 @@ class Limits:
         values, weights, _ = task.combine(means, points)
         limits = values[:, 1:] + (standings[0].limits[own] - values[0, 1:]) * task.crn
         # What was known of an earlier point still counts, as far as it was more precise.
-        earlier, margins = (torch.stack(each)[:, own] for each in list(zip(*standings, strict=True))[3:5])
+        earlier, margins = (
+            torch.stack(each)[:, own] for each in list(zip(*standings, strict=True))[3:5]
+        )
         kept = (1 - (margins / meter.margins[own]).square()).nan_to_num().relu()
         limits, margins = limits.lerp(earlier, kept), margins.minimum(meter.margins[own])
         excess = (limits + margins).relu()
         penalties = PENALTY * meter.multipliers[own] * (excess > 0)
-        merits = values[:, 0] + (penalties * excess).sum(dim=1)
+        merits: Tensor = values[:, 0] + (penalties * excess).sum(dim=1)
         if self.violation(standings[-1]) > self.violation(standings[0]):
             # However cheap a start is that breaks the limits, it must lose to a better point.
             merits[-1] = merits[-1].maximum(merits[0] + (merits[0] - values[-1, 0]).abs())
@@ -167,9 +169,8 @@ class Limits:
         active = max(1, int(((errors > 0) & (meter.multipliers > 0)).sum()))
         clearances = torch.full_like(errors, LEAST_MARGIN + self._clearance)
         clearances[self._own] = LEAST_MARGIN
-        return NormalDist().inv_cdf(1 - RISK / active) * errors + clearances * meter.normals.norm(
-            dim=1
-        )
+        lengths: Tensor = meter.normals.norm(dim=1)
+        return NormalDist().inv_cdf(1 - RISK / active) * errors + clearances * lengths
 
     def _moved(self, x: Tensor, excess: Tensor, shape: Tensor | float, longest: float) -> Tensor:
         """Where the normals say that the `excess` is 0, or below for a limit without multiplier."""

@@ -13,6 +13,7 @@ from .probes import MOST_NUMBERS
 
 PAIRED_SHARE = 1 / 6  # Of a sample's inputs, that run at the last point too, to show the change.
 PRIOR_ROWS = 12  # A sample of fewer is not believed if it shows less noise than the last.
+BLOCKS = 16  # The error of quasi-random rows is judged between at least so many blocks.
 PILOT_INPUTS = 24  # So many run at each cheaper level, to choose one.
 
 
@@ -84,7 +85,7 @@ def _sampled(
     inputs = range(start - len(high), start + count)
     high = torch.cat([high, (yield from meter.outputs(0, x[None], inputs[len(high) :]))[0]])
     noise, worked = _covariance(high), max(1, int(high[:, 0].isfinite().sum()))
-    alone = high.nanmean(dim=0), noise, noise / worked
+    alone = high.nanmean(dim=0), noise, _error(high, task.quasi_random)
     if not level:
         return alone
     more = min(int(funds * own / (1 + own) / cost) - (len(high) - count), 1000 * len(high))
@@ -96,7 +97,8 @@ def _sampled(
         1 + worked / more
     )
     means = (high - slopes * low).nanmean(dim=0) + slopes * extra.nanmean(dim=0)
-    error = _covariance(high - slopes * low) / worked + _covariance(slopes * extra) / more
+    error = _error(high - slopes * low, task.quasi_random)
+    error = error + _error(slopes * extra, task.quasi_random)
     failed = (low.isnan() & high.isfinite()).any() or not means.isfinite().all()
     return alone if failed else (means, noise, error)
 
@@ -122,6 +124,13 @@ def _best_level(
             if (gain := efficiency(correlation, cost / task.high_cost, False)) > most:
                 best, most = (level, correlation), gain
     return best
+
+
+def _error(rows: Tensor, quasi_random: bool) -> Tensor:
+    """The covariance of the mean of `rows` `[n, width]`. Even blocks give an upper bound on it."""
+    size = 1 << max(0, (len(rows) // BLOCKS).bit_length() - 1) if quasi_random else 1
+    blocks = rows[: len(rows) // size * size].view(-1, size, rows.shape[1]).nanmean(dim=1)
+    return _covariance(blocks) * size / max(1, int(rows[:, 0].isfinite().sum()))
 
 
 def _covariance(rows: Tensor) -> Tensor:

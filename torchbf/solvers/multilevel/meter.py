@@ -14,6 +14,7 @@ from ..interface import Answer, Asking, EntrywiseQuery, Query, Task
 from ..merging import merged, split
 
 NONE = torch.empty(0, dtype=torch.float64, device="cpu")
+LANE = 2**32  # The inputs of two ladder terms begin so far apart, and so are independent.
 
 
 class Reading(NamedTuple):
@@ -41,7 +42,7 @@ class Meter:
         self.task = task
         self.unit = 1.0
         self._entrywise = False
-        self._next_input = 0
+        self._next_inputs: dict[tuple[int, ...], int] = {(): 0}
         self._spent_before = task.spent
 
     @property
@@ -50,8 +51,25 @@ class Meter:
         return self.task.spent - self._spent_before
 
     def fresh(self, count: int) -> range:
-        self._next_input += count
-        return range(self._next_input - count, self._next_input)
+        """Inputs that nothing has had. If they are quasi-random, they begin an even block."""
+        first = self._next_inputs[()]
+        if self.task.quasi_random:
+            first += -first % (1 << (count - 1).bit_length())
+        self._next_inputs[()] = first + count
+        return range(first, first + count)
+
+    def following(self, levels: tuple[int, ...], most: int) -> range:
+        """Up to `most` fresh inputs for samples of these `levels`, which are to be pooled.
+
+        Quasi-random ones have a scrambling of their own, and leave no gap in its sequence.
+        """
+        if not self.task.quasi_random:
+            return self.fresh(most)
+        first = self._next_inputs.setdefault(levels, len(self._next_inputs) * LANE)
+        first += first % 2 * (most > 1)
+        count = min(1 << (most.bit_length() - 1), first & -first)
+        self._next_inputs[levels] = first + count
+        return range(first, first + count)
 
     def signs(self, count: int) -> Tensor:
         """`[count, k]` of ±1 at random."""

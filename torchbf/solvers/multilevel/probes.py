@@ -1,6 +1,7 @@
 """Ways to measure a gradient at one point, and the gauge that says which of them to use."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
@@ -42,17 +43,17 @@ class Gauge:
 
         A `lone` input shows no variance, and is enough only if it stands for many rows.
         """
-        meter = self.meter
+        meter, fresh = self.meter, partial(self.meter.following, levels)
         count = funds / self.price(*levels) + 1e-9
         rows = min(count * (len(x) + 1), max(2 * meter.task.batch, MOST_NUMBERS / len(x)))
         if self.trusted.issuperset(levels):
             single = count < 2 and is_grouped(meter.task) and len(meter.task.levels) == 1
-            return self.whole(levels, x, meter.fresh(1 if single and lone else grouped(count)))
+            return self.whole(levels, x, fresh(1 if single and lone else grouped(count)))
         if not self.smooth:
-            return self.across(x, meter.fresh(grouped(rows / 2)))
+            return self.across(x, fresh(grouped(rows / 2)))
         if count >= 1 and len(x) ** 2 <= MOST_NUMBERS:
-            return self.whole(levels, x, meter.fresh(grouped(count) if count >= 2 else 1))
-        inputs = meter.fresh(grouped(rows / (DIRECTIONS + 1)))
+            return self.whole(levels, x, fresh(grouped(count) if count >= 2 else 1))
+        inputs = fresh(grouped(rows / (DIRECTIONS + 1)))
         return self.along_signs(x, inputs, meter.signs(DIRECTIONS * len(inputs)))
 
     def whole(self, levels: tuple[int, ...], x: Tensor, inputs: range) -> Probe:

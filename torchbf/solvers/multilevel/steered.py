@@ -60,7 +60,9 @@ class SteeredAveraged(Averaged):
             free = inside
         x = meter.admitted(task.round(x))
         # Where a limit holds nothing back, being inside it is no error.
-        offset = offset.where(meter.multipliers + push > 0, (1 - OFFSET_GAIN) * self.offset * (gains < 1))
+        offset = offset.where(
+            meter.multipliers + push > 0, (1 - OFFSET_GAIN) * self.offset * (gains < 1)
+        )
         meter.multipliers = (meter.multipliers + MULTIPLIER_GAIN * push).clamp(0, 1e100)
         momentum = momentum + MULTIPLIER_GAIN * push @ normals
         lag = lag + normals @ (x - self.x)

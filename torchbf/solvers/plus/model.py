@@ -90,7 +90,7 @@ class Model:
         weights = self.hyperparameters.by_pair
         noises = weights[:, NOISES].sum(dim=1) - weights[:, OFFSET : OFFSET + 1].sum(dim=1)
         low, both, high = torch.stack([weights[:, :SIGNALS].sum(dim=1), noises], dim=1)
-        return (both / (low * high).sqrt()).tolist()
+        return list((both / (low * high).sqrt()).tolist())
 
     def means(self, points: Tensor) -> Tensor:
         """Each fidelity's mean at `points` `[p, k]` in the user's units, `[2, p]`."""

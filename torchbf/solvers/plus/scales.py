@@ -48,7 +48,8 @@ def measure(data: Observations, local: Tensor, crn: bool, earlier: Tensor) -> Sc
         bases[rows] = base
         closeness = (1 + near[:NEIGHBOURS] / 2) ** -2
         weights = torch.outer(closeness, closeness) * comparable[:NEIGHBOURS, :NEIGHBOURS]
-        apart = weights * (torch.cdist(*[local[rows[:NEIGHBOURS]]] * 2) > CROWDED)
+        nearest = local[rows[:NEIGHBOURS]]
+        apart = weights * (torch.cdist(nearest, nearest) > CROWDED)
         weights = apart if apart.any() else weights
         spreads[fidelity] = _spread(means[:NEIGHBOURS], weights.triu(1), float(earlier[fidelity]))
     return Scales(levels, spreads, bases)

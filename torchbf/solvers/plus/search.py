@@ -152,7 +152,9 @@ class Search:
         means = surrogate.constraint_means(chosen.x[None], margins=0, exact=True)
         constraints = means[0, : self._task.constraints]
         self._task.recommend(
-            *chosen,
+            chosen.x,
+            chosen.value,
+            chosen.stderr,
             stage="pooled",
             radius=self.region.radius,
             samples_high=order.size * (order.source != "low"),

@@ -51,7 +51,7 @@ class Surrogate:
         self.domain = Domain(task, region)
         used, kept = _nearest(data, region, window)
         near = data[used]
-        self.outputs = Outputs(task, near, region, earlier.outputs if earlier else None)
+        self.outputs: Outputs = Outputs(task, near, region, earlier.outputs if earlier else None)
         units = torch.eye(1 + len(multipliers), dtype=torch.float64)
         factors = torch.cat([units[0, :1], multipliers])
         self.model: Model = self.outputs.model(factors, earlier.model if earlier else None)
