@@ -51,7 +51,9 @@ class _Annealed(Solver):
         levels = sorted(range(len(task.levels)), key=lambda i: task.levels[i].cost)
         levels = levels if self.coarse_to_fine else [0]
         price = task.levels[0].gradient_cost or 2 * task.high_cost
-        count = self.replications or max(2, task.batch // 2, int(budget / price / STEPS))
+        by_autograd = isinstance(self, CosineAdam) and task.levels[0].gradient_cost
+        full = task.batch if by_autograd else task.batch // 2
+        count = self.replications or max(2, full, int(budget / price / STEPS))
         for start in itertools.count(step=count):
             share = min(1 - task.remaining / budget, 1 - 1e-9)
             level = levels[int(share * len(levels))]

@@ -18,7 +18,8 @@ REDUCTION = 3
 class Hyperband(Solver):
     """Each trial climbs the levels, cheapest first and on one random input, until it is pruned.
 
-    It recommends the best complete trial. A trial pays for each level that it runs. If a training
+    It recommends the best of the start and the complete trials.
+    A trial pays for each level that it runs. If a training
     can be continued, give the problem each level's further cost, so that none is paid twice.
     """
 
@@ -36,11 +37,12 @@ class Hyperband(Solver):
         rungs = [*sorted(task.levels[1:], key=lambda level: level.cost), task.levels[0]]
         pruner = optuna.pruners.HyperbandPruner(1, REDUCTION ** (len(rungs) - 1), REDUCTION)
         seed = int(task.x0.new_empty(()).uniform_(0, 2**31, generator=task.generator))
-        study, best = new_study(optuna.samplers.TPESampler(seed=seed), pruner), math.inf
+        study = new_study(optuna.samplers.TPESampler(seed=seed), pruner)
         # Nothing cheap is bought until the start has shown that the simulator works.
         inputs = itertools.count()
-        while (yield Query("high", task.x0[None], 1, next(inputs))).isnan().all():
+        while math.isnan(best := float((yield Query("high", task.x0[None], 1, next(inputs))))):
             pass
+        task.recommend(task.x0, best)
         while True:
             trial: Any = study.ask(space)
             x, start = (

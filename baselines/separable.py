@@ -60,6 +60,8 @@ class _SepCMA:
         # In many variables nearly every draw leaves the box, so it is clipped without more tries.
         tries = 100 if self._dim < 20 else 1
         self._cma = _import_cmaes().SepCMA(np.zeros(self._dim), step, bounds, tries, seed, size)
+        # The package lets this rate pass 1 in a large population, and variances turn negative.
+        self._cma._cmu = min(self._cma._cmu, 1 - self._cma._c1)
 
     def ask(self) -> Tensor:
         self._population = [self._cma.ask() for _ in range(self._cma.population_size)]

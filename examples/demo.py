@@ -17,14 +17,10 @@ BUDGET = 5000
 COSTS = torch.linspace(0, BUDGET, 21).tolist()
 
 
-def sample(n, generator):  # the random input: a day of draughts and sunshine, in 1,536 steps
-    return 0.14 * torch.randn(n, 1536, generator=generator, dtype=torch.float64)
-
-
 def warmth(x, weather, steps):  # x [m, 24] is each hour's heating; row i is one replication
     dt, ticks = 24 / steps, torch.arange(1, steps + 1, dtype=x.dtype)
     power, outside = x.repeat_interleave(steps // 24, dim=1), 5 - 5 * (ticks * dt / 3.82).cos()
-    inflow = dt * (power + outside / 8) + weather.view(len(x), steps, -1).sum(dim=2)
+    inflow = dt * (power + outside / 8) + 0.14 * weather.view(len(x), steps, -1).sum(dim=2)
     fading = (1 - dt / 8) ** ticks
     return fading * (20 + (inflow / fading).cumsum(dim=1))
 
@@ -38,7 +34,7 @@ problem = torchbf.Problem(
     low=[partial(cost, steps=steps) for steps in (384, 96, 24)],
     low_cost=[1 / 4, 1 / 16, 1 / 64],
     gradient=True,
-    sample=sample,
+    sample=torchbf.Shocks(1536),  # the weather: a path of standard normal shocks
     x0=[1.0] * 24,
     lower=0,
     upper=6,

@@ -1,44 +1,65 @@
-"""Tune the 33 weights of a network that stills a swinging pendulum under random torques."""
+"""Train a policy of 4,481 weights that stills a pendulum, through a compiled simulator.
+
+The fine level takes 40 time steps, and the coarse one takes 10 through the same random torques.
+"""
 
 import math
+from functools import partial
 
 import torch
 from torch import nn
 
 import torchbf
 
-STEPS, DT, MAX_TORQUE = 40, 0.05, 10.0
+SECONDS, FINE, COARSE, MAX_TORQUE = 2.0, 40, 10, 10.0
+# Each episode's first angle, and its random torques.
+INPUTS = torch.distributions.Uniform(-1.0, 1.0), torchbf.Shocks(FINE)
 
 
-def sample(n, generator):
-    """Each episode's first angle, and its random torques."""
-    angle = 2 * torch.rand(n, generator=generator) - 1
-    return angle, math.sqrt(DT) * torch.randn(n, STEPS, generator=generator)
+def swing(angle, speed, action, kick, dt):
+    """One step of a pendulum that is upright at the angle 0, and what that step costs."""
+    torque = MAX_TORQUE * action.tanh()
+    speed = speed + dt * (9.81 * angle.sin() + torque) + kick
+    angle = angle + dt * speed
+    return angle, speed, dt * (2 - 2 * angle.cos() + 0.1 * speed**2 + 0.002 * torque**2)
 
 
-def make_problem(weights):
-    def episodes(x, xi):
-        """The cost of each row's episode, under that row's weights."""
-        angle, kicks = xi
-        speed, cost = torch.zeros_like(angle), 0.0
-        for kick in kicks.T:
-            state = torch.stack([torch.sin(angle), speed / 3], dim=1)
-            torque = MAX_TORQUE * torch.tanh(weights(x, state)[:, 0])
-            speed = speed + DT * (torque - 9.81 * torch.sin(angle)) + kick
-            angle = angle + DT * speed
-            cost = cost + DT * (2 * (1 - torch.cos(angle)) + 0.002 * torque**2)
-        return cost
+def episodes(act, step, steps, angle, shocks):
+    kicks = 0.5 * math.sqrt(SECONDS / FINE) * shocks.view(len(angle), steps, -1).sum(dim=2)
+    speed, total = torch.zeros_like(angle), 0.0
+    for kick in kicks.T.contiguous():
+        action = act(torch.stack([angle.sin(), angle.cos(), speed / 4], dim=1))[:, 0]
+        angle, speed, cost = step(angle, speed, action, kick, SECONDS / steps)
+        total = total + cost
+    return total
+
+
+def make_policy(width=64):
+    layers = nn.Linear(3, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    return nn.Sequential(*layers)
+
+
+def make_problem(weights, step=swing):
+    def level(steps):
+        return torchbf.pointwise(lambda x, xi: episodes(partial(weights, x), step, steps, *xi))
 
     return torchbf.Problem(
-        episodes, sample=sample, x0=weights.x0, scale=weights.scale, name="pendulum policy"
+        level(FINE),
+        level(COARSE),
+        low_cost=COARSE / FINE,
+        gradient=True,
+        sample=INPUTS,
+        x0=weights.x0,
+        scale=weights.scale,
+        dtype=torch.float32,
     )
 
 
-def main(budget=20_000):
+def main(budget=100_000, backend="inductor"):
     torch.manual_seed(0)
-    policy = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
-    weights = torchbf.Weights(policy)
-    result = torchbf.minimize(make_problem(weights), budget, batch=256, seed=0)
+    weights = torchbf.Weights(policy := make_policy())
+    problem = make_problem(weights, torch.compile(swing, dynamic=True, backend=backend))
+    result = torchbf.minimize(problem, budget, batch=256, seed=0)
     weights.load(result.x)
     print(result)
     return policy, result

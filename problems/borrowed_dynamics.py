@@ -123,8 +123,9 @@ def arm(x: Tensor, shocks: Tensor, steps: int, sag: float = 0.0) -> Tensor:
 
 @cache
 def _chain(dtype: torch.dtype, device: torch.device) -> Any:
-    chain = _package("pytorch_kinematics").build_serial_chain_from_urdf(ARM, "tool")
-    return chain.to(dtype=dtype, device=device)
+    with torch.inference_mode(False):  # Or autograd could never use the cached tensors.
+        chain = _package("pytorch_kinematics").build_serial_chain_from_urdf(ARM, "tool")
+        return chain.to(dtype=dtype, device=device)
 
 
 def _package(name: str) -> Any:

@@ -200,7 +200,11 @@ def helpdesk() -> Benchmark:
 
     simulate, means = _chain(6, 10, 60, rates, read)
     truth = torch.tensor([0.3, 0.22, 0.25], dtype=F64)
-    box: dict[str, Any] = {"x0": [0.15, 0.25, 0.1], "lower": [0.05, 0.05, 0], "upper": [0.4, 0.3, 0.35]}
+    box: dict[str, Any] = {
+        "x0": [0.15, 0.25, 0.1],
+        "lower": [0.05, 0.05, 0],
+        "upper": [0.4, 0.3, 0.35],
+    }
     return _benchmark(
         simulate,
         means,
@@ -226,7 +230,11 @@ def rumour() -> Benchmark:
         2, 41, 120, rates, lambda count, step: count[:, None] / 800 * _period(step)
     )
     truth = torch.tensor([0.06, 1.3, 0.4], dtype=F64)
-    box: dict[str, Any] = {"x0": [0.2, 0.5, 0.3], "lower": [0.01, 0, 0.05], "upper": [0.3, 1.8, 0.55]}
+    box: dict[str, Any] = {
+        "x0": [0.2, 0.5, 0.3],
+        "lower": [0.01, 0, 0.05],
+        "upper": [0.3, 1.8, 0.55],
+    }
     return _benchmark(
         simulate,
         means,

@@ -3,21 +3,26 @@
 import heapq
 import os
 import random
+import resource
+import runpy
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise, product
+from itertools import count, pairwise, product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from loky import ProcessPoolExecutor
 from scipy import optimize, stats
 from support.common import Lab, run_experiments
 from support.meter import Meter, measure, measure_apart
-from support.trials import log_late_gap
+from support.trials import ONE_THREAD, log_late_gap
 from torch import Tensor
 
 import torchbf
@@ -112,35 +117,83 @@ def variables(lab: Lab) -> None:
             print(f"d={problem.dim}, crn={crn}, {method}: {run}", flush=True)
 
 
+def _trained(rate: float | None, width: int, rows: int, seed: int = 0) -> dict[str, float]:
+    """The policy of examples/policy.py, by the default or by a bare Adam loop at that `rate`."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "policy.py"))
+    torch.manual_seed(seed)
+    policy, within = example["make_policy"](width), []
+
+    def timed(*arguments: Any) -> Any:
+        started = time.process_time()
+        losses = episodes(*arguments)
+        within.append(time.process_time() - started)
+        return losses
+
+    def loss(count: int) -> Any:
+        inputs = 2 * torch.rand(count) - 1, torch.randn(count, example["FINE"])
+        return episodes(policy, example["swing"], example["FINE"], *inputs).mean()
+
+    episodes, weights = example["episodes"], torchbf.Weights(policy)
+    example["make_problem"].__globals__["episodes"] = timed
+    adam = torch.optim.Adam(policy.parameters(), rate or 1.0)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, rows // 256)
+    started = time.process_time()
+    if rate is None:
+        problem = example["make_problem"](weights).replace(low=None, gradient_cost=1)
+        weights.load(torchbf.minimize(problem, rows, batch=256, seed=seed, progress=False).x)
+    for _ in range(rows // 256 if rate else 0):
+        adam.zero_grad()
+        loss(256).backward()
+        adam.step()
+        schedule.step()
+    taken, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    torch.manual_seed(0)
+    with torch.no_grad():
+        final = float(loss(2**12))
+    return {"seconds": taken, "forward": sum(within), "MiB": peak / 1024, "loss": final}
+
+
+def _apart(*arguments: Any) -> dict[str, float]:
+    with ProcessPoolExecutor(1, env=ONE_THREAD) as pool:
+        return dict(pool.submit(_trained, *arguments).result())
+
+
+def policy(lab: Lab) -> None:
+    """On as many rows as a bare Adam loop at each of five rates, each in a process of its own."""
+    for seed in range(1 if lab.quick else 3):
+        rates = (None, 0.01) if lab.quick else (None, 0.001, 0.003, 0.01, 0.03, 0.1)
+        runs = {rate: _apart(rate, 64, 256 * (4 if lab.quick else 300), seed) for rate in rates}
+        print(pd.DataFrame(runs).T.to_string(), flush=True)
+
+
 def many_variables(lab: Lab) -> None:
-    """Own time and memory with gradients, beside a network that is applied at each of 20 dates."""
-
-    def hedge(hidden: int) -> Benchmark:
-        def squared_error(x: Tensor, shocks: Tensor) -> Tensor:
-            weights, price, wealth = x.view(len(x), 5, hidden), torch.ones_like(x[:, 0]), 0.0
-            for date, shock in enumerate(shocks.T):
-                seen = torch.stack([price, price**2, price * 0 + date / 20, price * 0 + 1], dim=1)
-                layer = (seen[:, None] @ weights[:, :4]).tanh()[:, 0]
-                wealth = wealth + (layer * weights[:, 4]).mean(dim=1) * 0.05 * price * shock
-                price = price * (1 + 0.05 * shock)
-            return ((price - 1).relu() - 0.09 - wealth) ** 2
-
-        return Benchmark(
-            squared_error,
-            sample=lambda n, generator: torch.randn(n, 20, generator=generator).double(),
-            x0=torch.randn(5 * hidden, generator=torch.Generator().manual_seed(0)),
-            gradient=True,
-            max_batch=256,
-            budget=3 * 256 * 40,
+    """The same policy with ten thousand to a million weights, beside the bare loop."""
+    for width in (8, 16) if lab.quick else (98, 314, 998):
+        runs = {rate: _apart(rate, width, 256 * (4 if lab.quick else 30)) for rate in (None, 0.003)}
+        print(
+            f"{width * (width + 6) + 1:,} weights\n{pd.DataFrame(runs).T.to_string()}", flush=True
         )
 
-    small, large = (
-        measure_apart(problem, problem.budget, batch=256)
-        for problem in map(hedge, (2, 20) if lab.quick else (100, 1000))
-    )
-    print(f"  {small}\n  {large}")
-    print(f"own time / the simulator's: {large.outside / (large.seconds - large.outside):.2f}")
-    print(f"ten times the variables: {large.outside / small.outside:.1f} times the own time")
+
+def drawing(lab: Lab) -> None:
+    """The time to draw the README's inputs, beside that of its fine simulator on them."""
+    problem = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "demo.py"))["problem"]
+
+    class Asking(torchbf.Solver):
+        name = "asking"
+
+        def solve(self, task: torchbf.Task) -> Any:
+            for start in count(step=64):
+                yield torchbf.Query("high", task.x0[None], 64, start, gradient=True)
+
+    optimizer = torchbf.Optimizer(problem, 1e9, method=Asking(), seed=0)
+    times = np.zeros(3)
+    for _ in range(2 if lab.quick else 200):
+        times[0] += seconds(optimizer.ask)
+        request = optimizer.ask()
+        times[1] += seconds(partial(problem.high, request.x, request.xi))
+        times[2] += seconds(optimizer.step)
+    print(f"drawing / a call: {times[0] / times[1]:.2f}, with gradients {times[0] / times[2]:.2f}")
 
 
 def wide_calls(lab: Lab) -> None:
@@ -253,6 +306,6 @@ def imports(lab: Lab) -> None:
 
 
 if __name__ == "__main__":
-    solvers = [methods, network, bayesian, budgets, variables, many_variables]
+    solvers = [methods, network, bayesian, budgets, variables, many_variables, policy, drawing]
     calls = [wide_calls, shared_calls, two_workers, busy_workers]
     run_experiments(__doc__, [*solvers, *calls, imports])

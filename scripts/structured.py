@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from gauntlet import cases
-from loky import ProcessPoolExecutor
+from loky import get_reusable_executor
 from support.trials import LATE_SHARES, LEAST_GAP, ONE_THREAD, geometric_mean
 from torch import Tensor
 
@@ -23,8 +23,8 @@ PEERS = [baselines.FixedSample(evaluations=count) for count in (12, 25, 50, 100)
 
 
 def each(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> np.ndarray:
-    with ProcessPoolExecutor(2, env=ONE_THREAD) as pool:
-        return np.array(list(pool.map(function, *zip(*arguments, strict=True))))
+    pool = get_reusable_executor(2, timeout=600, env=ONE_THREAD)
+    return np.array(list(pool.map(function, *zip(*arguments, strict=True))))
 
 
 def run(problem: Benchmark, seed: int, method: str | Solver = "auto") -> Result:
@@ -60,13 +60,16 @@ def multipliers(problem: Any) -> Tensor:
     return found
 
 
-def against_peer(suite: str, seeds: range) -> None:
+def against_peer(chosen: Sequence[Benchmark], seeds: range) -> None:
     table = {}
-    for problem in problems.suite(suite):
+    for problem in chosen:
+        # The peer's narrow differences miss jumps, and its SLSQP takes hours in many variables.
+        suited = PEERS * (problem.gradient and problem.dim < 1000)
         own, *peers = (
-            each(judged, [(problem, seed, method) for seed in seeds]) for method in ["auto", *PEERS]
+            each(judged, [(problem, seed, method) for seed in seeds])
+            for method in ["auto", *suited]
         )
-        best = min(peers, key=lambda runs: runs[:, 0].mean())
+        best = min(peers, key=lambda runs: runs[:, 0].mean(), default=own * math.nan)
         table[problem.name] = {
             "late gap": geometric_mean(own[:, 0]),
             "fixed-sample": geometric_mean(best[:, 0]),
@@ -77,11 +80,11 @@ def against_peer(suite: str, seeds: range) -> None:
 
 
 def means(seeds: range) -> None:
-    against_peer("means-aside", seeds)
+    against_peer(problems.suite("means-aside"), seeds)
 
 
 def limited(seeds: range) -> None:
-    against_peer("limited-aside", seeds)
+    against_peer([*problems.suite("limited-aside"), problems.get("channels", count=200)], seeds)
 
 
 def tower(segments: int = 40, chance: float = 0.02) -> Benchmark:
@@ -182,7 +185,9 @@ def declared(problem: Any, **changes: Any) -> Benchmark:
     """With its standard normal inputs declared, as a path if they have two axes or more."""
     shape = problem.sample(1, torch.Generator()).shape[1:]
     normals = torch.distributions.Normal(torch.zeros(shape, dtype=torch.float64), 1.0)
-    changed: Benchmark = problem.replace(sample=torchbf.Shocks(*shape) if len(shape) > 1 else normals)
+    changed: Benchmark = problem.replace(
+        sample=torchbf.Shocks(*shape) if len(shape) > 1 else normals
+    )
     return changed.replace(**changes)
 
 

@@ -23,7 +23,7 @@ def test_the_network_improves_and_is_logged(tmp_path):
 
 def test_the_policy_improves_and_gets_its_weights():
     with torch.random.fork_rng():
-        policy, result = main_of("policy.py")()
+        policy, result = main_of("policy.py")(backend="aot_eager")
     # At the full budget, since a search can lose a good answer late in a run.
     assert result.improved
     assert result.fun < 0.12
@@ -40,7 +40,7 @@ def test_the_hedge_is_trained_on_coarse_levels_and_beats_half_a_share():
     names = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "hedge.py"))
     with torch.random.fork_rng():
         _, result = names["main"]()
-    path = names["prices"](names["sample"](20_000, torch.Generator().manual_seed(0)), 64)
+    path = names["prices"](torch.randn(20_000, 64, 2, generator=torch.Generator()), 64)
     fixed = names["PREMIUM"] + (path[:, -1] - 1) / 2 - (path[:, -1] - 1).relu()
     assert result.fun < 0.4 * fixed.square().mean()
     assert result.n_low > result.n_high

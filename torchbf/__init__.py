@@ -22,6 +22,7 @@ from .record.checkpoint import read_checkpoint
 from .results.result import Record, Result, Status
 from .simulation.cluster import Cluster
 from .simulation.oracles import Request
+from .simulation.pointwise import pointwise
 from .simulation.rowwise import rowwise
 from .simulation.weights import Weights
 from .solvers.astro.bfdf import AstroBFDF
@@ -77,6 +78,7 @@ __all__ = [
     "evaluate",
     "explain",
     "minimize",
+    "pointwise",
     "read_checkpoint",
     "rowwise",
     "scipy_method",

@@ -158,7 +158,9 @@ def test_a_checkpoint_notices_another_declaration(first, second, tmp_path):
             open_with(sample, **arguments)
 
 
-@pytest.mark.parametrize("sample", [torch.ones(3), d.Normal, stats.gamma, (), (Shocks(2), print), 3])
+@pytest.mark.parametrize(
+    "sample", [torch.ones(3), d.Normal, stats.gamma, (), (Shocks(2), print), 3]
+)
 def test_what_declares_nothing_is_refused(sample):
     with pytest.raises(TypeError, match="sample must be a function, or else"):
         Problem(x0=[0.0], sample=sample)

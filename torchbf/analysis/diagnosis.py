@@ -68,6 +68,7 @@ class Diagnosis:
         )
 
 
+@plain_tensors()
 def check(problem: Problem, budget: float | None = None, seed: int | None = None) -> Diagnosis:
     """Simulate ten points within one `scale` of `x0`, and say what that shows.
 
@@ -99,8 +100,7 @@ def check(problem: Problem, budget: float | None = None, seed: int | None = None
         blocks = grid.simulate("high", cells.ravel()).view(SCRAMBLINGS, size, -1)
         bench.budget.charge("high", cells.size, gradient=False)
         findings.append(_of_all({criterion.names[j]: _evenness(blocks[..., j]) for j in columns}))
-    with plain_tensors():
-        scores = criterion.scores(high * criterion.row_signs, bench.x)
+    scores = criterion.scores(high * criterion.row_signs, bench.x)
     if problem.combine is not None:
         findings.append(_combination(scores[..., 0], high))
     if problem.constraints:

@@ -101,6 +101,7 @@ class Estimate:
         return printable("\n".join(filter(None, lines)))
 
 
+@plain_tensors()
 def evaluate(
     problem: Problem, x: Point, n: int, seed: int | None = None, *, confidence: float = 0.95
 ) -> Estimate:
@@ -117,8 +118,7 @@ def evaluate(
     grid = Grid(problem, point[None], n, seed)
     criterion = problem._criterion
     rows = grid.simulate("high") * criterion.row_signs
-    with plain_tensors():
-        values = criterion.scores(rows[None], point[None])[0]
+    values = criterion.scores(rows[None], point[None])[0]
     mean, stderr = mean_and_stderr(criterion.sign * values[:, 0])
     failed, message = grid.failures.counts.total(), ""
     if failed == n:
@@ -139,6 +139,7 @@ def evaluate(
     return replace(estimate, constraints=means, constraint_stderrs=stderrs, feasibility=feasibility)
 
 
+@plain_tensors()
 def estimate_mean(
     problem: Problem,
     x: Point,

@@ -31,6 +31,7 @@ NEGLIGIBLE = 0.2
 MOST_PRINTED, PRINTED_LOSS = 20, 0.01
 
 
+@plain_tensors()
 def explain(
     problem: Problem, result: Result, *, budget: float | None = None, seed: int | None = None
 ) -> "Explanation":

@@ -56,7 +56,7 @@ class Slice:
 
     def value(self, held: float) -> Any:
         """As the user knows it."""
-        return self.kind.decode(torch.tensor(held, dtype=torch.float64))
+        return self.kind.decode(torch.tensor(held, dtype=torch.float64, device="cpu"))
 
     def allowed(self, loss: float, doubts: Tensor) -> Allowed:
         """The values around the answer that cost at most `loss`; None if the errors hide them.

@@ -15,7 +15,7 @@ from ..driver.optimizer import Optimizer
 from ..results.failures import Failures, notes
 from ..results.result import Status
 from ..simulation import trees
-from ..simulation.calls import call
+from ..simulation.calls import call, is_pointwise
 from ..simulation.oracles import Request, is_out_of_memory
 from ..simulation.outputs import Outputs
 from .runs import CRASHED, TIMED_OUT, Job, Judgement, Run, is_constrained
@@ -29,6 +29,9 @@ def run_together(jobs: Sequence[Job]) -> list[Run]:
     kinds = list(product(fidelities, (False, True)))
     try:
         searches.extend(map(_Search, jobs))
+        for search in searches:
+            while search.runs_alone:
+                search.step_alone()
         while any(search.request for search in searches):
             for kind in kinds:
                 calls.serve([search for search in searches if search.waits_for == kind])
@@ -43,12 +46,14 @@ class _Search:
 
     Attributes:
         request: What it waits for; None once it has ended.
+        runs_alone: Whether it goes on without one, as a `pointwise` simulator cannot share calls.
         seconds: Its own time, and its rows' share of the time of shared calls.
     """
 
     def __init__(self, job: Job) -> None:
         self._job, self.seconds = job, 0.0
         self.request: Request | None = None
+        self.runs_alone = False
         self._optimizer: Optimizer | None = None
         self._run_status = self._message = ""
         self._made_by = job.version
@@ -89,12 +94,15 @@ class _Search:
     def _advancing(self) -> Iterator[None]:
         """Time a move, and then find the next request, or why there is none."""
         started, self.request = time.perf_counter(), None
+        self.runs_alone = False
         limit = self._job.protocol.time_limit or math.inf
         try:
             yield
             if self._optimizer is not None and not self._optimizer.done:
                 if self.seconds + time.perf_counter() - started > limit:
                     self._end(TIMED_OUT, f"passed the time limit of {limit:g} s", Status.STOPPED)
+                elif is_pointwise(self._job.problem, "high"):
+                    self.runs_alone = True
                 else:
                     self.request = self._optimizer.ask()
         except Exception as error:

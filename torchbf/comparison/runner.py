@@ -14,6 +14,7 @@ from .. import checks
 from ..definition import sizes
 from ..definition.benchmark import Benchmark
 from ..definition.loading import built_in
+from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
 from ..driver.minimize import progress_bar
 from ..files.storage import PathLike
@@ -38,6 +39,7 @@ MAX_RUNS, MAX_TOTAL_RUNS = 100_000, 1_000_000
 MAX_REPLICATIONS = MAX_CHECKPOINTS = 100_000
 
 
+@plain_tensors()
 def compare(
     problems: Problems,
     methods: Methods,
@@ -144,7 +146,7 @@ def _warn_of_other_versions(done: Iterable[Run], pending: Iterable[Job], version
             f"method may differ: {', '.join(others)}. They count like new ones. For runs by this "
             "version alone, give the method another label, or give another store",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

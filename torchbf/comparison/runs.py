@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..definition.benchmark import Benchmark
+from ..definition.modes import callers_tensors
 from ..definition.problem import Problem, known_values, round_into_box
 from ..driver.optimizer import Optimizer
 from ..files import storage
@@ -152,7 +153,8 @@ def _exact_means(problem: Problem, points: Tensor) -> list[Tensor | None]:
 
     def exact(function: Callable[[Tensor], Tensor]) -> Tensor:
         x = round_into_box(problem, points).to(problem.device, copy=True)
-        return as_values(function(x))
+        with callers_tensors():
+            return as_values(function(x))
 
     if problem.true_mean is not None:
         means = exact(problem.true_mean)

@@ -7,6 +7,7 @@ from concurrent.futures import Executor, Future, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing
 
+from ..definition.modes import plain_tensors
 from ..definition.problem import simulators
 from ..record.identity import digest
 from ..simulation.cluster import lost_by_ray
@@ -54,6 +55,7 @@ def _tasks(groups: Groups) -> list[tuple[Sequence[Job], tuple[str, int]]]:
     return [(group, this_process()) for group in groups]
 
 
+@plain_tensors()
 def _run_copies(jobs: Sequence[Job], origin: tuple[str, int]) -> list[Run]:
     entropy = [int(digest(*(job.key for job in jobs)), 16)]
     reseed_copies(simulators(jobs[0].problem), origin, entropy)

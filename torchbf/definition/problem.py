@@ -316,9 +316,8 @@ class Problem:
         if self.space is not None and self._left_out().any():
             self._complete_start(self.space)
         check_inside(self, "x0", self.x0)
-        if self.scale is not None:
-            for i, step in enumerate(self.scale.tolist()):
-                checks.positive(f"scale[{i}]", step)
+        if self.scale is not None and (wrong := (self.scale <= 0) | self.scale.isinf()).any():
+            checks.positive(f"scale[{checks.first(wrong)}]", float(self.scale[wrong][0]))
 
     def _complete_start(self, space: Space) -> None:
         """Move the parameters that were left out of `x0` to where the known constraints hold."""

@@ -17,7 +17,7 @@ from ..record.events import Asked, Event, GivenUp, Paid, Raised, Spared
 from ..record.rows import Rows
 from ..results.failures import REPLAYED, Failures, blaming, notes
 from ..results.result import Record, Result, Status
-from ..simulation.calls import call, in_parts, part_of
+from ..simulation.calls import call, in_parts, is_pointwise, part_of
 from ..simulation.oracles import Request, is_out_of_memory
 from ..simulation.outputs import Outputs
 from ..simulation.streams import resolve_seed
@@ -200,21 +200,24 @@ class Optimizer:
         problem = self._settings.problem
         with plain_tensors():
             rows = self._next_rows()
-            request = self._requests.of(rows)
-        with in_parts(problem, request, early=self._checkpoint is not None) as parts:
-            for index, simulator in parts:
-                try:
+        paying = False
+        try:
+            with plain_tensors():
+                request = self._requests.of(rows, is_pointwise(problem, rows.fidelity))
+            with in_parts(problem, request, early=self._checkpoint is not None) as parts:
+                for index, simulator in parts:
                     outputs, reported = call(problem, part_of(request, index), simulator)
-                except Exception as error:
-                    if not is_out_of_memory(error) or len(rows) == 1:
-                        raise
-                    self._requests.halve(rows)
-                    return
-                with plain_tensors():
-                    paid = Paid.of(rows[index], outputs)
-                self._pay(paid, reported)
-                if self.done:
-                    return
+                    with plain_tensors():
+                        paid = Paid.of(rows[index], outputs)
+                    paying = True
+                    self._pay(paid, reported)
+                    paying = False
+                    if self.done:
+                        return
+        except Exception as error:
+            if paying or not is_out_of_memory(error) or len(rows) == 1:
+                raise
+            self._requests.halve(rows)
 
     def stop(self, message: str = "stopped by the caller", status: Status = Status.STOPPED) -> None:
         """End the run now, unless it has ended already, and release any checkpoint."""

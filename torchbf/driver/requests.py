@@ -5,6 +5,8 @@ import sys
 import numpy as np
 
 from ..record.rows import Rows
+from ..simulation.calls import is_pointwise, points_of
+from ..simulation.grid import ROWS_PER_CALL
 from ..simulation.oracles import Request
 from ..simulation.streams import Purpose, Stream
 from .settings import Settings
@@ -23,6 +25,10 @@ class Requests:
         self._validation = Stream(problem, seed, Purpose.VALIDATION)
         row_bytes = problem.dim * problem.dtype.itemsize + self._search.row_bytes
         self._allowed = problem.max_batch or max(settings.batch, CALL_BYTES // row_bytes)
+        if is_pointwise(problem, "high") and not problem.max_batch:
+            # Its memory goes to what it computes for each row, which only `batch` tells of.
+            whole = max(1, CALL_BYTES // self._search.row_bytes)
+            self._allowed = settings.batch if settings.batch > 1 else min(whole, ROWS_PER_CALL)
         self._in_memory = sys.maxsize
 
     @property
@@ -34,14 +40,14 @@ class Requests:
         """Note that `rows` were too many for the memory."""
         self._in_memory = len(rows) // 2
 
-    def of(self, rows: Rows | None) -> Request:
-        """The request for `rows`; an empty one for None."""
+    def of(self, rows: Rows | None, grouped: bool = False) -> Request:
+        """The request for `rows`, perhaps with their `counts`; an empty one for None."""
         problem = self._problem
         if rows is None:
             none = np.empty(0, np.int64)
             rows = Rows("high", False, none, problem.x0[None], none, none)
         stream = self._validation if rows.validation else self._search
-        x = rows.x.to(problem.dtype).to(problem.device)
+        x, counts = points_of(problem, rows.points, rows.owners, grouped)
         xi = stream.take(rows.inputs)
         weights = None if rows.weights is None else rows.weights[rows.owners]
-        return Request(rows.fidelity, x, xi, rows.ids.copy(), rows.gradient, weights)
+        return Request(rows.fidelity, x, xi, rows.ids.copy(), rows.gradient, weights, counts)

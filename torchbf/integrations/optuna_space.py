@@ -38,7 +38,7 @@ def search_space(complete: Sequence[FrozenTrial]) -> Distributions:
         for name, distribution in trial.distributions.items():
             uses[name].append(distribution)
     ranges = {
-        name: _hull(name, complete) if len(set(used)) >= VARYING else used[-1]
+        name: _hull(name, complete) if len(set(map(repr, used))) >= VARYING else used[-1]
         for name, used in sorted(uses.items())
     }
     steady = {name: each for name, each in ranges.items() if each and _can_search(each)}

@@ -61,11 +61,15 @@ class Paid:
             return cls(rows, outputs)
         groups = torch.from_numpy(np.unique(rows.owners, return_inverse=True)[1])
         device, points = gradients.device, int(groups[-1]) + 1
+        failed, sizes = outputs.failed, torch.ones_like(groups)
+        if outputs.summed:
+            groups, sizes = torch.arange(points), groups[~failed].bincount(minlength=points)
+            failed = sizes == 0
         complete = gradients.flatten(1).sum(dim=1).isfinite().cpu()
         # Other rows go to further groups, since leaving them out would copy all the complete ones.
-        groups = groups.where(complete, points + 1 + groups).masked_fill(outputs.failed, points)
+        groups = groups.where(complete, points + 1 + groups).masked_fill(failed, points)
         any_incomplete = int(groups.max()) > points
-        counts = groups.bincount(minlength=2 * points + 1 if any_incomplete else points + 1)
+        counts = sizes.new_zeros(points + 1 + points * any_incomplete).index_add_(0, groups, sizes)
         gradients = gradients if device.type == "mps" else gradients.double()
         sums = gradients.new_zeros(len(counts), *gradients.shape[1:])
         sums.index_add_(0, groups.to(device), gradients)
@@ -74,7 +78,7 @@ class Paid:
         if any_incomplete:
             rest = sums[points + 1 :].cpu().double()
             incomplete = GradientSums(rest.where(rest.isfinite(), math.nan), counts[points + 1 :])
-        return cls(rows, replace(outputs, gradients=None), kept, incomplete)
+        return cls(rows, replace(outputs, gradients=None, summed=False), kept, incomplete)
 
     def part(self, ids: Ids) -> Self:
         """The payment for some of its `ids`. One with gradients is always for a single query."""

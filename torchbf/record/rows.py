@@ -111,15 +111,13 @@ class Rows:
     def include(self, other: "Rows") -> bool:
         """Whether each row of `other` is among these, with the same id and to the last bit."""
         own = self[self.index(other.ids)]
-        return (
-            own.kind == other.kind
-            and np.array_equal(own.inputs, other.inputs)
-            and own.x.equal(other.x)
-            and (
-                own.weights is None
-                or other.weights is None
-                or own.weights[own.owners].equal(other.weights[other.owners])
-            )
+        if own.kind != other.kind or not np.array_equal(own.inputs, other.inputs):
+            return False
+        mine, theirs = np.unique(np.stack([own.owners, other.owners]), axis=1)
+        return own.points[mine].equal(other.points[theirs]) and (
+            own.weights is None
+            or other.weights is None
+            or own.weights[mine].equal(other.weights[theirs])
         )
 
 

@@ -5,16 +5,21 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from ..definition.modes import plain_tensors
+from ..definition.fidelities import Fidelity
+from ..definition.modes import callers_tensors, plain_tensors
 from ..definition.problem import Oracle, Problem
 from ..results.failures import Failures, collecting
 from . import trees
 from .gradients import differentiate, read_with_gradients
 from .oracles import Request, read_rows, simulate
 from .outputs import Outputs
+from .pointwise import Pointwise
 from .rowwise import Part, Rowwise
+from .streams import Positions
 
 
 def call(
@@ -22,15 +27,32 @@ def call(
 ) -> tuple[Outputs, Failures]:
     """The outputs of `simulator`, or of the request's own, and what it reported of failed rows."""
     simulator = problem.simulator(request.fidelity) if simulator is None else simulator
-    run = _from_inference_mode if torch.is_inference_mode_enabled() else simulate
-    with collecting() as reported:
+    with collecting() as reported, callers_tensors():
+        if isinstance(simulator, Pointwise) and request.counts is not None:
+            return simulator.answer(problem, request), reported
         if request.gradient:
             return differentiate(problem, request, simulator), reported
+        run = _from_inference_mode if torch.is_inference_mode_enabled() else simulate
         output = run(problem, request, simulator)
     with plain_tensors():
         if problem.gradient and request.fidelity != "both":
             return read_with_gradients(problem, request, output), reported
         return read_rows(problem, output, request.fidelity, len(request)), reported
+
+
+def is_pointwise(problem: Problem, fidelity: Fidelity) -> bool:
+    return isinstance(problem.simulator(fidelity), Pointwise)
+
+
+def points_of(
+    problem: Problem, points: Tensor, owners: Positions, grouped: bool
+) -> tuple[Tensor, tuple[int, ...] | None]:
+    """A request's `x` and `counts`, for rows that have these `owners` among the `points`."""
+    counts = None
+    if grouped:
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        owners, counts = owners[firsts], tuple(np.diff(firsts, append=len(owners)).tolist())
+    return points[torch.from_numpy(owners)].to(problem.dtype).to(problem.device), counts
 
 
 def in_parts(

@@ -19,7 +19,10 @@ from ..definition import sizes
 from ..definition.problem import Oracle
 from . import trees
 from .generators import reseed_copies, this_process
-from .gradients import as_graph, jacobian, reattached
+from .gradients import as_graph, differentiable, jacobian, reattached
+from .lending import lending
+from .outputs import joined
+from .pointwise import Pointwise
 from .processes import MAX_WORKERS, WorkerDied, submitting
 
 # Ray's errors for a call that was lost with its process, its machine or its result's storage.
@@ -106,6 +109,21 @@ class Cluster(Executor):
         device = "cuda" if self._gpus else "cpu"
         calls = 0
 
+        def spread(function: Callable[..., Any], parts: list[tuple[Any, ...]]) -> list[Any]:
+            nonlocal calls
+            calls += 1
+            tasks = [
+                (device, function, f, _to("cpu", rows), this_process(), [calls, i])
+                for i, (f, *rows) in enumerate(parts)
+            ]
+            with submitting(self, _run_on, tasks) as futures:
+                return [future.result() for future in futures]
+
+        if isinstance(simulator, Pointwise):
+            spread_out = Pointwise(simulator.f, spread, self.workers)
+            spread_out.workers = self.workers
+            return spread_out
+
         def run(x: Tensor, xi: Any, width: int | None, weights: Tensor | None) -> list[Any]:
             nonlocal calls
             calls += 1
@@ -131,7 +149,7 @@ class Cluster(Executor):
             """The output, and its gradients as `jacobian` gives them."""
             shards = run(x, xi, width, weights)
             like = next((each.jacobian for each in shards if each.jacobian is not None), None)
-            output = _joined([each.output for each in shards])
+            output = joined([each.output for each in shards])
             if like is None:
                 return output, None
             # A shard whose rows all failed has none.
@@ -143,7 +161,7 @@ class Cluster(Executor):
 
         def sharded(x: Tensor, xi: Any) -> Any:
             if not x.requires_grad:
-                return _joined(run(x, xi, None, None))
+                return joined(run(x, xi, None, None))
             # It is called from a user's own function, which needs a graph.
             output, gradients = with_gradients(x, xi, None, 0)
             return reattached(output, x, gradients)
@@ -222,12 +240,28 @@ def simulate_on(
     x, xi = _to(device, rows)
     if not gradient:
         return _to("cpu", simulator(x, xi))
-    output = simulator(x.requires_grad_().clone(), xi)
-    parts = as_graph(output, len(x), width or None)
-    if not width and len(parts) == 2 and parts[1].shape[1] == parts[0].shape[1] * x.shape[1] > 1:
-        parts = []  # The simulator has returned its own gradients.
-    found = jacobian(parts, x, weights)
+    with differentiable(x, width) as leaf, lending(lasting=False) as loan:
+        output = simulator(leaf.clone(), xi)
+        parts = as_graph(output, len(x), width or None)
+        widths = [part.shape[1] for part in parts]
+        if not width and len(parts) == 2 and widths[1] == widths[0] * x.shape[1] > 1:
+            parts = []  # The simulator has returned its own gradients.
+        with loan.backward():
+            found = jacobian(parts, leaf, weights)
     return _Differentiated(_to("cpu", output), _to("cpu", found), len(x))
+
+
+def _run_on(
+    device: str,
+    function: Callable[..., Any],
+    simulator: Oracle,
+    rows: list[Any],
+    origin: tuple[str, int],
+    entropy: list[int],
+) -> Any:
+    """Likewise, of a `Pointwise` simulator. `rows` are `x`, `xi`, and any further arguments."""
+    reseed_copies([simulator], origin, [*entropy, _checksum((rows[0], rows[1]))])
+    return _to("cpu", function(simulator, *_to(device, rows[:2]), *rows[2:]))
 
 
 @dataclass(frozen=True)
@@ -253,30 +287,6 @@ def _checksum(rows: tuple[Tensor, Any]) -> int:
     digest = hashlib.blake2b(digest_size=16)
     trees.apply(lambda leaf: digest.update(leaf.flatten().view(torch.uint8).numpy().data), rows)
     return int.from_bytes(digest.digest())
-
-
-def _joined(outputs: list[Any]) -> Any:
-    """One output from those of the shards, in their type, which tells of their precision."""
-    first = outputs[0]
-    if all(isinstance(output, Tensor) for output in outputs):
-        return torch.cat(outputs)
-    if all(map(_holds_columns, outputs)):
-        return tuple(_joined(list(columns)) for columns in zip(*outputs, strict=True))
-    if hasattr(first, "columns"):  # Their names may say which is the objective.
-        return sys.modules["pandas"].concat(outputs, ignore_index=True)
-    # As an array, a list would lose each `np.ma.masked` in it.
-    if any(isinstance(output, tuple | list) for output in outputs):
-        return [value for output in outputs for value in output]
-    if any(map(np.ma.isMaskedArray, outputs)):
-        return np.ma.concatenate(outputs)  # type: ignore[no-untyped-call]
-    return np.concatenate(outputs)
-
-
-def _holds_columns(output: Any) -> bool:
-    """Whether `output` is the pair of `both`, or an objective with its constraints."""
-    if not (isinstance(output, tuple) or (isinstance(output, list) and len(output) == 2)):
-        return False
-    return isinstance(output[0], tuple | list) or np.ndim(output[0]) > 0
 
 
 def _start_local(workers: int | None) -> None:

@@ -1,6 +1,9 @@
 """Each row's gradient in x: by autograd, or as a simulator returns it."""
 
 import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..definition.modes import plain_tensors
 from ..definition.problem import Oracle, Problem
+from .lending import lending
 from .oracles import Request, read_rows, simulate
 from .outputs import Outputs, as_row, as_values, stack_rows
 
@@ -24,27 +29,38 @@ def differentiate(problem: Problem, request: Request, simulator: Oracle) -> Outp
     if getattr(simulator, "itself", None) is simulator:
         remote = vars(simulator)["with_gradients"]
         output, gradients = remote(request.x, request.xi, request.weights, problem._criterion.width)
-        return _completed(
-            problem, request, read_with_gradients(problem, request, output), gradients
-        )
-    with torch.inference_mode(False), torch.enable_grad():
-        x = request.x.detach().requires_grad_()
-        try:
-            # A copy, since nothing may write into a leaf of the graph.
-            output = simulate(problem, replace(request, x=x.clone()), simulator)
-        except RuntimeError as error:
-            if "requires grad" in str(error):
-                error.add_note(f"{request.fidelity} was asked for gradients. {REMEDY}.")
-            raise
-        outputs, gradients = read_with_gradients(problem, request, output), None
+        return completed(problem, request, read_with_gradients(problem, request, output), gradients)
+    width = problem._criterion.width
+    with differentiable(request.x, width) as x, lending(lasting=False) as loan:
+        # A copy, since nothing may write into a leaf of the graph.
+        output = simulate(problem, replace(request, x=x.clone()), simulator)
+        with plain_tensors():
+            outputs, gradients = read_with_gradients(problem, request, output), None
         if outputs.gradients is None and not outputs.failed.all():
-            gradients = jacobian(
-                as_graph(output, len(x), problem._criterion.width), x, request.weights
-            )
-    return _completed(problem, request, outputs, gradients)
+            with loan.backward():
+                gradients = jacobian(as_graph(output, len(x), width), x, request.weights)
+    return completed(problem, request, outputs, gradients)
 
 
-def _completed(
+@contextmanager
+def differentiable(x: Tensor, width: int | None) -> Iterator[Tensor]:
+    """`x` as a leaf of a graph, through which there may be as many passes as a row has numbers."""
+    # Compiled code would else reuse the memory of its saved tensors in the first pass.
+    compiler = sys.modules.get("torch._functorch.config")
+    donates = width != 1 and getattr(compiler, "donated_buffer", False)
+    several = compiler.patch(donated_buffer=False) if compiler and donates else nullcontext()
+    try:
+        with torch.inference_mode(False), torch.enable_grad(), several:
+            yield (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+    except RuntimeError as error:
+        if "requires grad" in str(error):
+            error.add_note(f"The simulator was asked for gradients. {REMEDY}.")
+        if "donated buffer" in str(error):
+            error.add_note("It was compiled for one backward pass; call torch.compiler.reset().")
+        raise
+
+
+def completed(
     problem: Problem, request: Request, outputs: Outputs, gradients: Tensor | None
 ) -> Outputs:
     """`outputs` with the gradients that the simulator returned, or else with those of autograd."""

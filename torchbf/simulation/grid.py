@@ -8,7 +8,7 @@ from ..definition.fidelities import Fidelity
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, round_into_box
 from ..results.failures import Failures
-from .calls import call
+from .calls import call, is_pointwise, points_of
 from .oracles import Request
 from .streams import Positions, Purpose, Stream
 
@@ -54,5 +54,5 @@ class Grid:
     @plain_tensors()
     def _request(self, fidelity: Fidelity, cells: Positions) -> Request:
         owners, positions = np.divmod(cells, self._inputs)
-        x = self._x[torch.from_numpy(owners)].to(self._problem.device)
-        return Request(fidelity, x, self._stream.take(positions))
+        x, counts = points_of(self._problem, self._x, owners, is_pointwise(self._problem, fidelity))
+        return Request(fidelity, x, self._stream.take(positions), counts=counts)

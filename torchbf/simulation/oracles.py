@@ -40,6 +40,8 @@ class Request:
         gradient: Whether each row's gradient in `x` is wanted too.
         weights: Under `combine`, only the gradients of j weighted sums of each row's outputs may be
             wanted. These are their weights `[m, j, outputs]`, in float64 on the CPU; else None.
+        counts: None in all that `ask` gives. A `pointwise` simulator's `x` has a row for each group
+            of inputs, and these are the groups' sizes.
     """
 
     fidelity: Fidelity
@@ -48,17 +50,23 @@ class Request:
     ids: Ids = field(default_factory=lambda: np.empty(0, np.int64))
     gradient: bool = False
     weights: Tensor | None = None
+    counts: tuple[int, ...] | None = None
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(self.x) if self.counts is None else sum(self.counts)
 
 
 def simulate(problem: Problem, request: Request, simulator: Oracle | None = None) -> Any:
     """Run `simulator`, or the request's own, with autograd on in case it trains a model."""
     simulator = problem.simulator(request.fidelity) if simulator is None else simulator
+    with explaining_types(problem), torch.inference_mode(False), torch.enable_grad():
+        return simulator(request.x, request.xi)
+
+
+@contextmanager
+def explaining_types(problem: Problem) -> Iterator[None]:
     try:
-        with torch.inference_mode(False), torch.enable_grad():
-            return simulator(request.x, request.xi)
+        yield
     except (RuntimeError, ValueError) as error:
         if _mixes_float_types(error):
             other = torch.float32 if problem.dtype == torch.float64 else torch.float64

@@ -23,11 +23,13 @@ class Outputs:
         precision: The relative rounding error of the type that they came in; 0 for float64.
         gradients: Of each output or weighted sum in x, on the simulator's device, `[m, j, d]`;
             None if they were not asked for.
+        summed: Whether those are instead `[p, j, d]`: sums over each point's rows that worked.
     """
 
     values: Tensor
     precision: float = 0.0
     gradients: Tensor | None = None
+    summed: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -88,6 +90,30 @@ def stack_rows(rows: Iterable[Tensor]) -> Tensor:
     if len(sizes) > 1:
         raise UnequalRows(f"some rows have {min(sizes)} and others {max(sizes)}")
     return torch.stack(torch.broadcast_tensors(*listed))  # type: ignore[no-untyped-call]
+
+
+def joined(outputs: list[Any]) -> Any:
+    """One output from those of the shards, in their type, which tells of their precision."""
+    first = outputs[0]
+    if all(isinstance(output, Tensor) for output in outputs):
+        return torch.cat(outputs)
+    if all(map(_holds_columns, outputs)):
+        return tuple(joined(list(columns)) for columns in zip(*outputs, strict=True))
+    if hasattr(first, "columns"):  # Their names may say which is the objective.
+        return sys.modules["pandas"].concat(outputs, ignore_index=True)
+    # As an array, a list would lose each `np.ma.masked` in it.
+    if any(isinstance(output, tuple | list) for output in outputs):
+        return [value for output in outputs for value in output]
+    if any(map(np.ma.isMaskedArray, outputs)):
+        return np.ma.concatenate(outputs)  # type: ignore[no-untyped-call]
+    return np.concatenate(outputs)
+
+
+def _holds_columns(output: Any) -> bool:
+    """Whether `output` is the pair of `both`, or an objective with its constraints."""
+    if not (isinstance(output, tuple) or (isinstance(output, list) and len(output) == 2)):
+        return False
+    return isinstance(output[0], tuple | list) or np.ndim(output[0]) > 0
 
 
 class UnequalRows(ValueError):

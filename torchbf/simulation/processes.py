@@ -2,6 +2,10 @@
 
 import os
 import pickle
+import sys
+import threading
+import time
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
@@ -12,6 +16,7 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import contextmanager, suppress
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -46,6 +51,7 @@ def submitting(
     executor: Executor, function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
 ) -> Iterator[list[Future[Any]]]:
     """Yield a future for each call. Calls still unfinished when the block ends are cancelled."""
+    function = partial(_with_dtype, torch.get_default_dtype(), function)
     if isinstance(executor, ProcessPoolExecutor):
         pickled = _pickles(function)
         function, arguments = _call_pickled, ((pickled, _pickles(each)) for each in arguments)
@@ -59,6 +65,13 @@ def submitting(
     finally:
         for future in futures:
             future.cancel()
+
+
+def _with_dtype(dtype: torch.dtype, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A worker takes its caller's default, or it would draw other random numbers."""
+    if torch.get_default_dtype() != dtype:
+        torch.set_default_dtype(dtype)
+    return function(*arguments)
 
 
 def _pickles(value: Any) -> list[bytes]:
@@ -164,10 +177,14 @@ class _Worker:
 
         try:
             if (pool := self._pool) is None:
-                pool = self._pool = loky.ProcessPoolExecutor(1, env=self._environment)
+                pool = self._pool = loky.ProcessPoolExecutor(
+                    1, initializer=_settle_in, initargs=(os.getpid(),), env=self._environment
+                )
+                # Loky's own clean-up at exit comes too late, and prints a traceback.
+                self._end = weakref.finalize(self, pool.shutdown, kill_workers=True)
                 # Unpickling the function imports what it needs, which should not count as its time.
                 pool.submit(callable, function).result()
-            future = pool.submit(function, *arguments)
+            future = pool.submit(_with_dtype, torch.get_default_dtype(), function, *arguments)
             if wait([future], timeout).done:
                 return future.result()
         except BrokenExecutor as error:
@@ -179,4 +196,17 @@ class _Worker:
     def kill(self) -> None:
         pool, self._pool = self._pool, None
         if pool is not None:
-            pool.shutdown(kill_workers=True)
+            self._end()
+
+
+def _settle_in(parent: int) -> None:
+    """In a new worker: keep it however much it loads, but no longer than its `parent` lives."""
+    vars(sys.modules["loky.process_executor"])["_MAX_MEMORY_LEAK_SIZE"] = float("inf")
+
+    def watch() -> None:
+        while os.getppid() == own_parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    own_parent = os.getppid() if sys.platform == "win32" else parent
+    threading.Thread(target=watch, daemon=True).start()

@@ -28,3 +28,10 @@ def take(tree: Any, rows: npt.NDArray[np.int64]) -> Any:
 def concatenate(trees: Sequence[Any]) -> Any:
     """The rows of `trees`, one tree after another."""
     return apply(lambda *leaves: torch.cat(leaves), *trees)
+
+
+def length(tree: Any) -> int:
+    """How many rows it has."""
+    lengths: list[int] = []
+    apply(lambda leaf: lengths.append(len(leaf)), tree)
+    return lengths[0]

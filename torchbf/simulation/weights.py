@@ -1,9 +1,8 @@
 """A network's weights as a problem's variables."""
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -11,14 +10,12 @@ from torch import Tensor, nn
 
 from .. import checks
 from ..definition.modes import plain_tensors
-from . import trees
+from . import lending, trees
+from .lending import Loan, borrowed, in_use
 from .tying import slots, span
 
 # A weight's scale is this share of the size of its tensor's entries.
 SCALE_SHARE = 0.5
-
-# Torch swaps a call's weights into the module itself. One lock serves all, as modules share layers.
-_in_use = threading.RLock()
 
 
 class Weights:
@@ -29,7 +26,8 @@ class Weights:
 
     Example:
         >>> weights = Weights(policy)
-        >>> def cost(x, states):
+        >>> @pointwise
+        ... def cost(x, states):
         ...     return (weights(x, states) - 1).square().sum(dim=1)
         >>> problem = Problem(cost, sample=sample, x0=weights.x0, scale=weights.scale)
         >>> weights.load(minimize(problem, 10_000, batch=256).x)
@@ -43,7 +41,7 @@ class Weights:
 
     @plain_tensors()
     def __init__(self, module: nn.Module) -> None:
-        with _in_use:
+        with in_use:
             parameters = _trainable(module)
             self.module, self._slots = module, slots(module, parameters)
             self._places = _places(module, list(self._slots))
@@ -54,39 +52,38 @@ class Weights:
                 self.x0[own], self.scale[own] = values, _scale(module, name, values)
             self._first = next(iter(parameters))
             self._spans = {name: span(each) for name, each in self._slots.items()}
+            ends = (end for each in self._spans.values() if each for end in (each.start, each.stop))
+            self._pieces = list(pairwise(sorted({0, size, *ends})))
 
     def __call__(self, x: Any, /, *inputs: Any, **options: Any) -> Any:
         """The module's output with the weights `x`, in evaluation mode.
 
         Args:
-            x: `[m, d]`, so that row i of the output is the module's, with the weights `x[i]`, for
-                row i of each input. Or `[d]`, for one ordinary call.
+            x: `[d]`, for one ordinary call, as in a `pointwise` simulator. Or `[m, d]`, so that
+                row i of the output is the module's, with the weights `x[i]`, for row i of each
+                input.
             inputs: Tensors `[m, ...]`, or tuples or dicts of them. They are moved to the module's
                 device and, if they are floating-point, to its dtype.
             options: Passed to the module as they are, the same for all rows.
         """
-
-        def forward(parameters: dict[str, Tensor], inputs: tuple[Any, ...]) -> Any:
-            placed = {place: parameters[name] for place, name in self._places.items()}
-            return torch.func.functional_call(
-                self.module, placed, inputs, options, tie_weights=False
-            )
-
-        with _in_use, _borrowed(self.module):
-            parameters = self.decode(x)
-            first = parameters[self._first]
-            inputs = trees.apply(lambda leaf: _placed(leaf, first), inputs)
-            if first.ndim == self._slots[self._first].ndim:
-                return forward(parameters, inputs)
-            try:
-                return torch.func.vmap(forward)(parameters, inputs)
-            except (RuntimeError, ValueError, IndexError) as error:
-                error.add_note(
-                    f"Each input must be a tensor of {len(first)} rows, like x, and the module is "
-                    "given one row of it. If it needs a batch, pass input[:, None]. If torch.vmap "
-                    "cannot run it, as with nn.LSTM, call weights(x[i], input[i]) for each row."
-                )
-                raise
+        loan = lending.current.get() or Loan(False, ExitStack())
+        if loan.lasting and isinstance(x, Tensor) and x.ndim == 1 and not loan.guarding:
+            base = x if x._base is None else x._base
+            key = id(base), x.storage_offset(), x.stride(), x._version, torch.is_grad_enabled()
+            if self not in loan.held:
+                loan.stack.enter_context(in_use)
+                parameters = self.decode(x)
+                loan.stack.enter_context(borrowed(self.module, self._placed(parameters)))
+                loan.held[self] = key, parameters[self._first], base
+            if key == loan.held[self][0]:
+                return self.module(*_like(loan.held[self][1], inputs), **options)
+        guarding, loan.guarding = loan.guarding, False
+        loan.passing.add(self.module)
+        try:
+            with in_use:
+                return self._in_passing(self.decode(x), inputs, options)
+        finally:
+            loan.guarding = guarding
 
     def decode(self, x: Any) -> dict[str, Tensor]:
         """The parameters by name, each in its own dtype and on its own device.
@@ -99,19 +96,55 @@ class Weights:
                 f"x must have one entry for each of the {len(self.x0)} trainable weights, or be "
                 f"rows of that many, but has shape {list(x.shape)}"
             )
-        with _in_use:
-            return {name: self._decoded(name, x) for name in self._slots}
+        # The backward pass of one split fills one tensor like x, and that of each slice another.
+        parts = x.split([stop - start for start, stop in self._pieces], dim=-1)  # type: ignore[no-untyped-call]
+        pieces = dict(zip(self._pieces, parts, strict=True))
+        with in_use:
+            return {name: self._decoded(name, x, pieces) for name in self._slots}
 
     def load(self, x: Any) -> None:
         """Copy the weights `x` `[d]`, such as `result.x`, into the module."""
-        with _in_use, torch.no_grad():
+        with in_use, torch.no_grad():
             for name, value in self.decode(checks.vector("x", x)).items():
                 _tensor(self.module, name).copy_(value)
 
-    def _decoded(self, name: str, x: Tensor) -> Tensor:
+    def _in_passing(self, parameters: dict[str, Tensor], inputs: Any, options: Any) -> Any:
+        """One call, after which the module has its own weights again."""
+
+        def forward(parameters: dict[str, Tensor], inputs: tuple[Any, ...]) -> Any:
+            with borrowed(self.module, self._placed(parameters)):
+                return self.module(*inputs, **options)
+
+        first = parameters[self._first]
+        if first.ndim == self._slots[self._first].ndim:
+            return forward(parameters, _like(first, inputs))
+        # Under vmap, attention cannot see that a gradient is wanted, and takes a path without one.
+        fast = torch.backends.mha.get_fastpath_enabled()
+        try:
+            torch.backends.mha.set_fastpath_enabled(False)
+            return torch.func.vmap(forward)(parameters, _like(first, inputs))
+        except (RuntimeError, ValueError, IndexError) as error:
+            error.add_note(
+                f"Each input must be a tensor of {len(first)} rows, like x, and the module is "
+                "given one row of it. If it needs a batch, or torch.vmap cannot run it, as with "
+                "nn.LSTM, make the simulator with pointwise."
+            )
+            raise
+        finally:
+            torch.backends.mha.set_fastpath_enabled(fast)
+
+    def _placed(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {place: parameters[name] for place, name in self._places.items()}
+
+    def _decoded(self, name: str, x: Tensor, pieces: dict[tuple[int, int], Tensor]) -> Tensor:
         own, tensor = self._slots[name], _tensor(self.module, name)
         if (whole := self._spans[name]) is not None:
-            return x[..., whole].reshape(x.shape[:-1] + own.shape).to(tensor)
+            piece = pieces.get((whole.start, whole.stop))
+            return (
+                (x[..., whole] if piece is None else piece)
+                .reshape(x.shape[:-1] + own.shape)
+                .to(tensor)
+            )
         values = x[..., own.clamp(min=0).to(x.device)].to(tensor)
         return values.where((own >= 0).to(tensor.device), tensor.detach())
 
@@ -173,29 +206,12 @@ def _scale(module: nn.Module, name: str, values: Tensor) -> float:
     return SCALE_SHARE * max(float(values.square().mean().sqrt()), least)
 
 
-def _placed(leaf: Any, parameter: Tensor) -> Any:
-    if not isinstance(leaf, Tensor):
-        return leaf
-    return leaf.to(parameter if leaf.is_floating_point() else parameter.device)
+def _like(parameter: Tensor, inputs: Any) -> Any:
+    """`inputs` on the `parameter`'s device and, if they are real, in its dtype."""
 
+    def moved(leaf: Any) -> Any:
+        if not isinstance(leaf, Tensor):
+            return leaf
+        return leaf.to(parameter if leaf.is_floating_point() else parameter.device)
 
-@contextmanager
-def _borrowed(module: nn.Module) -> Iterator[None]:
-    """Put `module` in evaluation mode, and afterwards undo what running it did to its state.
-
-    Dropout, running statistics or a state kept from call to call would make a row depend on more
-    than its `x` and `xi`. Pruning, for one, leaves a tensor of each call among the attributes.
-    """
-    before = [(layer, dict(vars(layer))) for layer in module.modules()]
-    copies = {id(buffer): buffer.clone() for buffer in module.buffers()}
-    try:
-        for layer, _ in before:
-            buffers = {name: copies.get(id(each)) for name, each in layer._buffers.items()}
-            # Not `eval()`, which some layers override to change their weights.
-            vars(layer).update(training=False, _buffers=buffers)
-        yield
-    finally:
-        for layer, attributes in before:
-            for name in vars(layer).keys() - attributes.keys():
-                del vars(layer)[name]
-            vars(layer).update(attributes)
+    return trees.apply(moved, inputs)

@@ -18,6 +18,7 @@ from ..definition.fidelities import Fidelity, Level
 from ..definition.problem import Problem, start_is_given
 from ..definition.scaling import Scaling
 from ..results.result import Diagnostic, Status
+from ..simulation.calls import is_pointwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +193,7 @@ class Task:
         self.earlier: Replications | None = None
         self.tolerance = 0.0
         self._scaling, self._budget, self._record = scaling, budget, record
-        self._rows_each = 1
+        self._rows_each, self._pointwise = 1, is_pointwise(problem, "high")
         self._origin, self._criterion = self.x0, problem._criterion
         self._spares: list[Callable[[], list[Spare]]] = []
         self._start_given = start_is_given(problem)
@@ -265,6 +266,11 @@ def known_normals(task: Task, x: Tensor) -> Tensor:
 def is_grouped(task: Task) -> bool:
     """Whether a replication is many rows, as under a risk, so that a few of them say much."""
     return task._rows_each > 1
+
+
+def calls_by_point(task: Task) -> bool:
+    """Whether each point of a query takes a call of its own, and each gradient a backward pass."""
+    return task._pointwise
 
 
 def row_width(task: Task) -> int:

@@ -50,6 +50,7 @@ class Objective:
         self._task, self._ask, self._frame = task, ask, frame(task)
         self.x0, self.lower, self.upper = self._frame.x0, self._frame.lower, self._frame.upper
         self._next_input, self._best, self._recommends = 0, math.inf, False
+        self._turn = threading.Lock()  # A loop may have threads of its own.
 
     @property
     def remaining(self) -> float:
@@ -62,16 +63,15 @@ class Objective:
         A single point `[d]` gives a single row of that.
         """
         points = self._scaled(x)
-        first, self._next_input = self._next_input, self._next_input + len(points)
-        values = self._ask(Query(fidelity, points, 1, range(first, self._next_input))).view(
-            len(points), -1
-        )
-        feasible = (
-            values[:, 0].where((values[:, 1:] <= 0).all(dim=1), math.inf).nan_to_num(math.inf)
-        )
-        if fidelity == "high" and not self._recommends and feasible.min() < self._best:
-            self._best = float(feasible.min())
-            self._task.recommend(points[feasible.argmin()], self._best)
+        with self._turn:
+            first, self._next_input = self._next_input, self._next_input + len(points)
+            query = Query(fidelity, points, 1, range(first, self._next_input))
+            values = self._ask(query).view(len(points), -1)
+            usable = (values[:, 1:] <= 0).all(dim=1) & values[:, 0].isfinite()
+            feasible = values[:, 0].where(usable, math.inf)
+            if fidelity == "high" and not self._recommends and feasible.min() < self._best:
+                self._best = float(feasible.min())
+                self._task.recommend(points[feasible.argmin()], self._best)
         values = torch.cat([self._frame.sign * values[:, :1], values[:, 1:]], dim=1).squeeze(1)
         values = values if np.ndim(x) > 1 else values[0]
         return (
@@ -83,7 +83,8 @@ class Objective:
     def recommend(self, x: Any) -> None:
         """Make the point `x` `[d]` the run's answer for now."""
         (point,), self._recommends = self._scaled(x), True
-        self._task.recommend(point)
+        with self._turn:
+            self._task.recommend(point)
 
     def _scaled(self, x: Any) -> Tensor:
         given = checks.as_float64(x)
@@ -113,6 +114,7 @@ class _Loop(Solver):
         def ask(query: Query) -> Tensor:
             queries.put(query)
             if (answer := answers.get()) is None:
+                answers.put(None)  # For any other thread, and any later call.
                 raise GeneratorExit
             return answer
 

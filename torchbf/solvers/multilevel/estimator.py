@@ -55,7 +55,7 @@ class Estimator:
     def sample(self, gauge: Gauge, x: Tensor, funds: float, level: int) -> Asking[Sample]:
         """One across the ladder, or a biased one of a cheaper `level` alone if that works."""
         if level:
-            probe = gauge.probe((level,), x, funds)
+            probe = gauge.probe((level,), x, funds, groups=1)
             (reading,) = yield from gauge.meter.run([(level, probe)])
             if (gradient := reading.gradients.mean(dim=0)).isfinite().all():
                 return Sample(gradient, math.nan, gauge.meter.cost(level, probe), *reading[2:])
@@ -70,7 +70,7 @@ class Estimator:
         plan: Plan = []
         for term, demand in zip(self.terms, wanted, strict=True):
             own = max(funds * demand / sum(wanted), whole * gauge.price(*term.levels))
-            probe = gauge.probe(term.levels, x, own, lone=not whole)
+            probe = gauge.probe(term.levels, x, own, 2 if whole or len(self.terms) > 1 else 1)
             plan += [(level, probe) for level in term.levels]
         return plan
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..interface import Answer, Query, is_grouped
+from ..interface import Answer, Query, calls_by_point, is_grouped
 from .meter import Meter, Probe, Reading
 
 GROUPS = 8  # Inputs are averaged in so many groups, whose spread gives the variance.
@@ -38,17 +39,19 @@ class Gauge:
         axes = int(self.missing.sum()) if own else len(self.missing)
         return sum((axes and axes + 1) * cost + own * (dear or 0.0) for _, cost, dear in chosen)
 
-    def probe(self, levels: tuple[int, ...], x: Tensor, funds: float, lone: bool = False) -> Probe:
+    def probe(self, levels: tuple[int, ...], x: Tensor, funds: float, groups: int = 4) -> Probe:
         """The best for about these `funds` at all of `levels`, on fresh inputs.
 
-        A `lone` input shows no variance, and is enough only if it stands for many rows.
+        It needs so many `groups`. A lone input is enough for one only if it stands for many rows.
         """
         meter, fresh = self.meter, partial(self.meter.following, levels)
         count = funds / self.price(*levels) + 1e-9
         rows = min(count * (len(x) + 1), max(2 * meter.task.batch, MOST_NUMBERS / len(x)))
         if self.trusted.issuperset(levels):
             single = count < 2 and is_grouped(meter.task) and len(meter.task.levels) == 1
-            return self.whole(levels, x, fresh(1 if single and lone else grouped(count)))
+            return self.whole(
+                levels, x, fresh(1 if single and groups == 1 else grouped(count)), groups
+            )
         if not self.smooth:
             return self.across(x, fresh(grouped(rows / 2)))
         if count >= 1 and len(x) ** 2 <= MOST_NUMBERS:
@@ -56,13 +59,13 @@ class Gauge:
         inputs = fresh(grouped(rows / (DIRECTIONS + 1)))
         return self.along_signs(x, inputs, meter.signs(DIRECTIONS * len(inputs)))
 
-    def whole(self, levels: tuple[int, ...], x: Tensor, inputs: range) -> Probe:
-        """A whole gradient on each of `inputs`."""
+    def whole(self, levels: tuple[int, ...], x: Tensor, inputs: range, groups: int = 1) -> Probe:
+        """A whole gradient on each of `inputs`: in more than those `groups` where that is free."""
         if not self.trusted.issuperset(levels):
             return self._along_axes(x, inputs, torch.arange(len(x)))
-        own = by_autograd(x, inputs)
         if not self.missing.any():
-            return own
+            return by_autograd(x, inputs, groups if calls_by_point(self.meter.task) else GROUPS)
+        own = by_autograd(x, inputs)
         others = self._along_axes(x, inputs, self.missing.nonzero()[:, 0])
 
         def read(answer: Answer, rows: Tensor) -> Reading:
@@ -115,9 +118,10 @@ def grouped(count: float) -> int:
     return max(2, int(count) if count < GROUPS else int(count) // GROUPS * GROUPS)
 
 
-def by_autograd(x: Tensor, inputs: range) -> Probe:
-    size = max(1, len(inputs) // GROUPS)
-    query = Query("high", x.expand(len(inputs) // size, -1), size, inputs[::size], gradient=True)
+def by_autograd(x: Tensor, inputs: range, groups: int = GROUPS) -> Probe:
+    parts = np.array_split(np.arange(inputs.start, inputs.stop), min(groups, len(inputs)))
+    counts, starts = [len(part) for part in parts], [int(part[0]) for part in parts]
+    query = Query("high", x.expand(len(parts), -1), counts, starts, gradient=True)
     return Probe(x, (query,), lambda answer: Reading(answer.values, answer.gradients))
 
 
