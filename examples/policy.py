@@ -17,15 +17,15 @@ INPUTS = torch.distributions.Uniform(-1.0, 1.0), torchbf.Shocks(FINE)
 
 
 def swing(angle, speed, action, kick, dt):
-    """One step of a pendulum that is upright at the angle 0, and what that step costs."""
+    """One step of a pendulum that is at rest at the angle 0, and what that step costs."""
     torque = MAX_TORQUE * action.tanh()
-    speed = speed + dt * (9.81 * angle.sin() + torque) + kick
+    speed = speed + dt * (torque - 9.81 * angle.sin()) + kick
     angle = angle + dt * speed
-    return angle, speed, dt * (2 - 2 * angle.cos() + 0.1 * speed**2 + 0.002 * torque**2)
+    return angle, speed, dt * (2 - 2 * angle.cos() + 0.002 * torque**2)
 
 
 def episodes(act, step, steps, angle, shocks):
-    kicks = 0.5 * math.sqrt(SECONDS / FINE) * shocks.view(len(angle), steps, -1).sum(dim=2)
+    kicks = math.sqrt(SECONDS / FINE) * shocks.view(len(angle), steps, -1).sum(dim=2)
     speed, total = torch.zeros_like(angle), 0.0
     for kick in kicks.T.contiguous():
         action = act(torch.stack([angle.sin(), angle.cos(), speed / 4], dim=1))[:, 0]

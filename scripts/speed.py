@@ -3,7 +3,6 @@
 import heapq
 import os
 import random
-import resource
 import runpy
 import statistics
 import subprocess
@@ -21,7 +20,7 @@ import torch
 from loky import ProcessPoolExecutor
 from scipy import optimize, stats
 from support.common import Lab, run_experiments
-from support.meter import Meter, measure, measure_apart
+from support.meter import Meter, measure, measure_apart, peak_megabytes
 from support.trials import ONE_THREAD, log_late_gap
 from torch import Tensor
 
@@ -146,11 +145,11 @@ def _trained(rate: float | None, width: int, rows: int, seed: int = 0) -> dict[s
         loss(256).backward()
         adam.step()
         schedule.step()
-    taken, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    taken, peak = time.process_time() - started, peak_megabytes()
     torch.manual_seed(0)
     with torch.no_grad():
         final = float(loss(2**12))
-    return {"seconds": taken, "forward": sum(within), "MiB": peak / 1024, "loss": final}
+    return {"seconds": taken, "forward": sum(within), "MiB": peak, "loss": final}
 
 
 def _apart(*arguments: Any) -> dict[str, float]:

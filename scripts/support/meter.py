@@ -1,8 +1,8 @@
 """Measuring one run: its processor time in and outside the simulator, its calls and its memory."""
 
 import math
-import resource
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -78,12 +78,12 @@ def measure(
     The simulator's `width` is the run's `batch`, unless it is given.
     """
     meter = Meter(problem, width or options.get("batch", 1))
-    before, started = _peak_megabytes(), time.process_time()
+    before, started = peak_megabytes(), time.process_time()
     optimizer = torchbf.Optimizer(meter.problem, budget, **options)
     while not optimizer.done and time.process_time() - started < limit:
         optimizer.step()
     optimizer.stop("cut off")
-    seconds, result, peak = time.process_time() - started, optimizer.result(), _peak_megabytes()
+    seconds, result, peak = time.process_time() - started, optimizer.result(), peak_megabytes()
     gap = math.nan
     if problem.true_mean is not None and problem.optimum is not None:
         end, start = problem.true_mean(torch.stack([result.x, problem.x0])) - problem.optimum
@@ -105,5 +105,6 @@ def measure_apart(problem: Benchmark, budget: float, **options: Any) -> Measurem
         return measurement
 
 
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in KiB.
+def peak_megabytes() -> float:
+    """Of this process alone, on Linux. `getrusage` would count that of its parent too."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024

@@ -196,9 +196,8 @@ def test_weights_run_inside_compiled_code():
 def test_a_call_is_halved_if_its_gradients_do_not_fit_when_they_are_summed():
     class Small(TorchDispatchMode):
         def __torch_dispatch__(self, f, types, args=(), kwargs=None):
-            if f is torch.ops.aten._to_copy.default and args[0].shape[:2] == (11, 1):
-                if args[0].ndim == 3:
-                    raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+            if f is torch.ops.aten._to_copy.default and args[0].shape == (11, 1, 10):
+                raise torch.cuda.OutOfMemoryError("CUDA out of memory")
             return f(*args, **(kwargs or {}))
 
     problem = problem_of(bowl, dtype=torch.float32)

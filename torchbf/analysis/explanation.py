@@ -92,6 +92,7 @@ class Explanation:
             each.name: known.get(each.name, math.nan) / total for each in self._slices
         }
 
+    @plain_tensors()
     def __repr__(self) -> str:
         result = self._result
         change = result.gain if math.isfinite(result.gain) else result.history[0].fun - result.fun
@@ -118,6 +119,7 @@ class Explanation:
         return printable("\n".join(lines))
 
     @plain_tensors()
+    @plain_tensors()
     def ranges(self, loss: float) -> dict[str, tuple[float, float] | list[Any] | None]:
         """For each variable, the interval or the choices that cost at most `loss`.
 
@@ -129,6 +131,7 @@ class Explanation:
         return {each.name: each.allowed(loss, own) for each, own in pairs}
 
     @plain_tensors()
+    @plain_tensors()
     def predict(self, points: Any) -> tuple[Tensor, Tensor]:
         """The mean and its standard deviation, each `[p]`, at `points` `[p, d]` or at dicts."""
         problem, listed = self._problem, [points] if isinstance(points, Mapping) else points
@@ -138,6 +141,7 @@ class Explanation:
             raise ValueError(f"points must have shape [p, {problem.dim}], not {list(x.shape)}")
         return self._surface.predict(self._surface.scaling.from_user(x.view(-1, problem.dim)))
 
+    @plain_tensors()
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the slices of the variables that matter most, with bands; save to any `path`."""
         from .slice_plots import plot_slices

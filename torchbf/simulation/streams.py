@@ -73,7 +73,8 @@ class Stream:
         self.row_bytes = max(1, sum(sizes))
         self._block_rows = max(1, min(BLOCK_ROWS, BLOCK_BYTES // self.row_bytes))
         if self._declared is not None:  # No block may straddle two scramblings.
-            self._block_rows = 1 << (self._block_rows.bit_length() - 1)
+            most = 2 * BLOCK_BYTES // self.row_bytes
+            self._block_rows = min(BLOCK_ROWS, 1 << most.bit_length())
         self._capacity = max(1, CACHE_BYTES // (self.row_bytes * self._block_rows))
 
     def take(self, positions: Positions) -> Any:
@@ -86,7 +87,8 @@ class Stream:
         parts = [trees.take(self._block(int(blocks[rows[0]])), offsets[rows]) for rows in groups]
         if len(parts) == 1:
             return parts[0]
-        return trees.take(trees.concatenate(parts), np.argsort(order))
+        whole = trees.concatenate(parts)
+        return whole if (np.diff(blocks) >= 0).all() else trees.take(whole, np.argsort(order))
 
     def _block(self, block: int) -> Any:
         if block not in self._cache:

@@ -13,6 +13,7 @@ from .probes import MOST_NUMBERS
 
 PAIRED_SHARE = 1 / 6  # Of a sample's inputs, that run at the last point too, to show the change.
 PRIOR_ROWS = 12  # A sample of fewer is not believed if it shows less noise than the last.
+POOLING = 0.7  # The weight of earlier samples in the noise, where they agree with the latest.
 BLOCKS = 16  # The error of quasi-random rows is judged between at least so many blocks.
 PILOT_INPUTS = 24  # So many run at each cheaper level, to choose one.
 
@@ -47,6 +48,10 @@ def measured(
         return None
     if last is None:
         return Means(x, means, covariance, noise, 0 * means)
+    # A skewed sample that is low by chance is narrow too, and would get too much weight.
+    ratios = last.noise.diagonal() / noise.diagonal()
+    pooled = (1 + POOLING * (ratios - 1)).where((ratios > 1 / 3) & (ratios < 3), 1).sqrt()
+    noise, covariance = (each * pooled.outer(pooled) for each in (noise, covariance))
     # Few rows often show too little spread, and a rare event may miss them all.
     before_counts = min(1.0, PRIOR_ROWS / rows) * (last.noise - noise).diagonal().relu()
     unseen = (before_counts / 2).minimum(
