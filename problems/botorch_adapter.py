@@ -1,8 +1,9 @@
-"""BoTorch's multi-fidelity test functions, as torchbf problems."""
+"""BoTorch's test functions, as torchbf problems."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,13 +26,14 @@ def from_botorch(
     low: Sequence[float] | None = None,
     low_cost: float = 0.1,
 ) -> Benchmark:
-    """A function from `botorch.test_functions.multi_fidelity`, started in the middle of its box.
+    """A function from `botorch.test_functions`, started in the middle of its box.
 
     Its `noise_std`, `negate`, dtype and device are honoured. As in BoTorch, the noise is
     independent between points and between fidelities. The budget is 100 (d + 2).
 
     Args:
-        function: An instance, such as `AugmentedBranin(noise_std=1.0)`.
+        function: An instance, such as `AugmentedBranin(noise_std=1.0)`, or `Hartmann()`, which
+            has no low fidelity.
         high: The values of its last columns, the fidelities, for the high fidelity. Needed only
             for a function of your own.
         low: Likewise.
@@ -40,16 +42,28 @@ def from_botorch(
     name = type(function).__name__
     usual_high, usual_low = FIDELITIES.get(name, (None, None))
     high, low = usual_high if high is None else high, usual_low if low is None else low
-    if not hasattr(function, "evaluate_true") or high is None or low is None:
+    is_plain = high is None and low is None
+    others = hasattr(function, "evaluate_slack") or getattr(function, "num_objectives", 1) > 1
+    if isinstance(function, type) or not hasattr(function, "evaluate_true") or others:
         raise ValueError(
-            f"function must be an instance of {', '.join(FIDELITIES)}, or another BoTorch test "
-            f"function given with high= and low=, not {function!r}"
+            "function must be an instance of a BoTorch test function with one objective and no "
+            f"constraints, such as Hartmann() or AugmentedBranin(), not {function!r}"
         )
-    finest = checks.vector("high", high)
-    if len(roughest := checks.vector("low", low)) != len(finest):
+    if np.size(high) != np.size(low) or (high is None) != (low is None):  # type: ignore[arg-type]
         raise ValueError("high and low must each have one value for each fidelity column")
+    finest, roughest = (
+        torch.empty(0) if is_plain else checks.vector(*each)
+        for each in (("high", high), ("low", low))
+    )
     bounds = function.bounds
-    lower, upper = bounds[:, : -len(finest)].cpu().double()
+    lower, upper = bounds[:, : bounds.shape[1] - len(finest)].cpu().double()
+    whole = [i for i in getattr(function, "discrete_inds", []) if i < len(lower)]
+    x0 = (lower + upper) / 2
+    x0[whole] = x0[whole].round()
+    try:
+        optimum = function.optimal_value if high == usual_high else None
+    except NotImplementedError:
+        optimum = None
     sign, noise = -1 if function.negate else 1, function.noise_std or 0.0
 
     def mean(x: Tensor, fidelity: Tensor = finest) -> Tensor:
@@ -62,10 +76,11 @@ def from_botorch(
 
     return Benchmark(
         lambda x, xi: mean(x) + noise * xi[:, 0].to(x),
-        lambda x, xi: mean(x, roughest) + noise * xi[:, 1].to(x),
-        low_cost=low_cost,
+        None if is_plain else lambda x, xi: mean(x, roughest) + noise * xi[:, 1].to(x),
+        low_cost=None if is_plain else low_cost,
+        integer=whole or None,
         sample=sample,
-        x0=(lower + upper) / 2,
+        x0=x0,
         lower=lower,
         upper=upper,
         crn=False,
@@ -74,6 +89,6 @@ def from_botorch(
         maximize=not function.is_minimization_problem,
         budget=100 * (len(lower) + 2),
         true_mean=mean,
-        optimum=function.optimal_value if high == usual_high else None,
+        optimum=optimum,
         name=name,
     )

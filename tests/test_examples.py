@@ -57,3 +57,10 @@ def test_the_mast_loses_half_its_mass_and_keeps_its_chance_of_failure():
     result, failures = main_of("structure.py")()
     assert result.fun < 0.65
     assert 0.01 < failures < 0.021
+
+
+def test_the_comparison_writes_its_table_and_its_figure(tmp_path):
+    comparison = main_of("versus.py")(runs=2, budget=8, folder=tmp_path)
+    assert len({run.start.value for run in comparison.runs}) == 2
+    assert "BoTorch & -" in (tmp_path / "versus.tex").read_text()
+    assert (tmp_path / "versus.pdf").read_bytes().startswith(b"%PDF")

@@ -10,6 +10,7 @@ from .analysis.explanation import Explanation, explain
 from .comparison.outcome import Comparison, Verdict
 from .comparison.runner import compare
 from .definition.benchmark import Benchmark
+from .definition.fidelities import Level
 from .definition.inputs import Scenarios, Shocks
 from .definition.parameters import Choice
 from .definition.problem import Problem
@@ -19,7 +20,7 @@ from .driver.minimize import SimulatorError, minimize
 from .driver.optimizer import Optimizer
 from .integrations.scipy import scipy_method
 from .record.checkpoint import read_checkpoint
-from .results.result import Record, Result, Status
+from .results.result import Feasibility, Record, Result, Status
 from .simulation.cluster import Cluster
 from .simulation.oracles import Request
 from .simulation.pointwise import pointwise
@@ -53,6 +54,8 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "Explanation",
+    "Feasibility",
+    "Level",
     "Multilevel",
     "Optimizer",
     "Problem",

@@ -219,3 +219,43 @@ def test_a_run_file_in_a_code_page_may_have_foreign_comments_only(encoding, caps
     Path("run.toml").write_bytes(f'{RUN}name = "# 5°"'.encode(encoding))
     assert ask() == 2
     assert "line 7 is not in UTF-8" in capsys.readouterr().err
+
+
+def test_gradients_go_by_name_in_the_values_that_the_rows_show():
+    Path("run.toml").write_text(
+        'budget = 400\nseed = 0\ngradient = true\nmethod = "multilevel"\nbatch = 8\n'
+        'x0 = { a = 0.1, b = 0.0 }\n[space]\na = [0.01, 100, "log"]\nb = [-5, 5]\n'
+    )
+    while ask() == 0:
+        lines = ["gradient[b],id,value,gradient[a]"]
+        for row in rows_in():
+            a, b = float(row["a"]) - 3, float(row["b"]) - 1
+            slopes = (2 * b, 2 * a) if row["wants_gradient"] == "1" else ("", "")
+            lines.append(f"{slopes[0]},{row['id']},{a * a + b * b},{slopes[1]}")
+        if rows_in()[0]["wants_gradient"] == "1":
+            assert tell(f"id,value\n{rows_in()[0]['id']},1\n") == 2
+        assert tell("\n".join(lines)) == 0
+    result = torchbf.Result.load("result.json")
+    assert result.params == pytest.approx({"a": 3, "b": 1}, abs=0.01)
+    assert "gradients" not in result.message
+
+
+@pytest.mark.parametrize("label", ["=1+1", "-O2", "@home", "+x", "'=1"])
+def test_a_choice_that_a_spreadsheet_would_run_stays_text_and_comes_back(label):
+    Path("run.toml").write_text(
+        f'budget = 20\nseed = 0\n[space]\nc = {{ choice = ["{label}", "=1"] }}\nx = [0, 1]\n'
+    )
+    assert ask() == 0
+    assert {row["c"] for row in rows_in()} == {f"'{label}", "'=1"}
+    filled = Path("rows.csv").read_text().replace(",\n", ",1\n")
+    assert tell(filled) == 0
+    assert set(torchbf.read_checkpoint("run.jsonl")["c"]) == {label, "=1"}
+
+
+def test_a_plain_ask_lists_the_pending_rows_of_every_level():
+    Path("run.toml").write_text("x0=[0.8,0.8]\nlower=0\nupper=1\nbudget=60\nlow_cost=[0.25,0.05]\n")
+    for name in "ab":
+        main(f"ask run.toml {name}.csv --new 4".split())
+    ask()
+    assert rows_in() == rows_in("a.csv") + rows_in("b.csv")
+    assert len({row["fidelity"] for row in rows_in()}) > 1

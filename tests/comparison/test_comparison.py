@@ -262,13 +262,18 @@ def test_a_store_may_be_named_from_the_home_folder(tmp_path, monkeypatch):
     assert not (tmp_path / "~").exists()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_sample_store_resumes(tmp_path, version):
     store = shutil.copytree(DATA / f"store-v{version}", tmp_path / "store")
     with pytest.warns(RuntimeWarning, match="runs by other versions"):
         resumed = torchbf.compare("forrester", "astro-df", runs=2, budget=40, store=store)
     stored = torchbf.Comparison.load(DATA / f"comparison-v{version}.json")
     pd.testing.assert_frame_equal(resumed.to_dataframe(), stored.to_dataframe())
+    with pytest.warns(RuntimeWarning, match="runs by other versions"):
+        more = torchbf.compare(
+            "forrester", "astro-df", runs=3, budget=40, replications=9, store=store
+        )
+    assert [run.values for run in more.runs[:2]] == [run.values for run in stored.runs]
 
 
 def test_the_command_compares_problems_with_their_own_parameters(tmp_path, monkeypatch, capsys):

@@ -76,7 +76,9 @@ def test_each_call_goes_on_for_the_time_limit_until_the_budget_ends(clock, tmp_p
         results.append(run(spy.problem, 300, time_limit=100, checkpoint=tmp_path / "run.jsonl"))
     assert [result.status for result in results] == ["time_limit"] * 2 + ["budget"] * 2
     assert str(results[-1]) == str(results[-2])
-    assert all(result.improved and "stored" not in result.message for result in results)
+    assert [result.improved for result in results] == [None, None, True, True]
+    assert results[-1].evaluations.validation.sum() == 16
+    assert all("stored" not in result.message for result in results)
     assert results[-1].cost == spy.rows("high") <= 300
     unbroken = [x for _, x in path_of(run(bowl(), 300))]
     assert [x for _, x in path_of(results[-1])] == unbroken[: results[-1].nit + 1]
@@ -84,17 +86,18 @@ def test_each_call_goes_on_for_the_time_limit_until_the_budget_ends(clock, tmp_p
     assert len(replications.unique(dim=0)) == len(replications)
 
 
-def test_a_validation_that_the_time_limit_began_can_be_told_elsewhere(clock, tmp_path):
+def test_a_validation_that_one_process_began_can_be_told_in_another(clock, tmp_path):
     def opened():
-        options = {"method": Descent(), "time_limit": 1, "checkpoint": tmp_path / "run.jsonl"}
-        return torchbf.Optimizer(bowl(high=clock.simulate), 1000, **options)
+        options = {"method": Descent(), "time_limit": 1000, "checkpoint": tmp_path / "run.jsonl"}
+        return torchbf.Optimizer(bowl(high=clock.simulate), 160, seed=0, **options)
 
-    (first := opened()).step()
+    whole, first = run(bowl(), 160), opened()
+    while first.cost < whole.cost - 16:
+        first.step()
     request = first.ask()
     first.stop()
     (second := opened()).tell(values := high(request.x, request.xi), request.ids)
-    assert second.result().status == "time_limit"
-    assert second.result().fun == pytest.approx(float(values[:6].mean()))
+    assert second.result().fun == pytest.approx(float(values[:12].mean()))
 
 
 def test_a_tolerance_ends_the_run_and_a_smaller_one_takes_it_on(tmp_path):

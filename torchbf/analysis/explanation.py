@@ -142,11 +142,14 @@ class Explanation:
         return self._surface.predict(self._surface.scaling.from_user(x.view(-1, problem.dim)))
 
     @plain_tensors()
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the slices of the variables that matter most, with bands; save to any `path`."""
+    def plot(self, path: PathLike | None = None, *, ax: Any = None) -> "Figure":
+        """Draw the slices of the variables that matter most, with bands; save to any `path`.
+
+        It draws one in each of any axes `ax`.
+        """
         from .slice_plots import plot_slices
 
-        return plot_slices(self._slices, self.importance, path)
+        return plot_slices(self._slices, self.importance, path, ax)
 
 
 def _more_rows(problem: Problem, result: Result, budget: float, seed: int) -> Table:

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,20 +11,20 @@ from matplotlib.ticker import MaxNLocator
 
 from ..definition.parameters import Index
 from ..files.storage import PathLike
-from ..results.plotting import BLUE, RED, finish_figure, new_figure
+from ..results.plotting import BLUE, RED, finish_figure, given_axes, new_figure
 from .slices import Slice
 
 MOST_PANELS, COLUMNS = 12, 4
+LOSS = "worse than the answer by"
 # Characters in a line of a panel's title, and in a choice's label.
 TITLE_WIDTH, LABEL_WIDTH = 28, 12
 
 
-def plot_slices(slices: list[Slice], importance: dict[str, float], path: PathLike | None) -> Figure:
-    shown = slices[:MOST_PANELS]
-    columns = min(COLUMNS, len(shown))
-    rows = math.ceil(len(shown) / columns)
-    figure = new_figure(path, figsize=(max(6.5, 3 * columns), 0.8 + 2.6 * rows))
-    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+def plot_slices(
+    slices: list[Slice], importance: dict[str, float], path: PathLike | None, ax: Any
+) -> Figure:
+    figure, axes = _grid(len(slices), path) if ax is None else given_axes(ax)
+    shown = slices[: len(axes)]
     for axis, each in zip(axes, shown, strict=False):
         _draw(axis, each)
         share = "unknown" if math.isnan(importance[each.name]) else f"{importance[each.name]:.0%}"
@@ -33,21 +34,30 @@ def plot_slices(slices: list[Slice], importance: dict[str, float], path: PathLik
         axis.set_title(
             "\n".join([*name, f"importance: {share}"]), fontsize="medium", parse_math=False
         )
-    for axis in axes[len(shown) :]:
-        axis.remove()
     # Far from the rows the bands are so wide that they would flatten every curve.
     top = (
         2.5 * max(float((each.losses.abs() + each.errors)[each.near].max()) for each in shown)
         or 1.0
     )
-    axes[0].set_ylim(-0.3 * top, top)
-    figure.supylabel("worse than the answer by", fontsize="medium")
-    which = f"\nThese are {len(shown)} of {len(slices)} variables." * (len(shown) < len(slices))
-    figure.suptitle(
-        f"One variable at a time, ± 2 standard errors. Dotted is infeasible.{which}",
-        fontsize="medium",
-    )
+    for axis in axes[: len(shown)]:
+        axis.set_ylim(-0.3 * top, top)
+    if ax is not None:
+        axes[0].set_ylabel(LOSS)
     return finish_figure(figure, path)
+
+
+def _grid(variables: int, path: PathLike | None) -> tuple[Figure, list[Axes]]:
+    count = min(variables, MOST_PANELS)
+    columns, rows = min(COLUMNS, count), math.ceil(count / COLUMNS)
+    figure = new_figure(path, figsize=(max(6.5, 3 * columns), 0.8 + 2.6 * rows))
+    axes = list(figure.subplots(rows, columns, sharey=True, squeeze=False).ravel())
+    for axis in axes[count:]:
+        axis.remove()
+    figure.supylabel(LOSS, fontsize="medium")
+    which = f"\nThese are {count} of {variables} variables." * (count < variables)
+    title = f"One variable at a time, ± 2 standard errors. Dotted is infeasible.{which}"
+    figure.suptitle(title, fontsize="medium")
+    return figure, axes[:count]
 
 
 def _draw(axis: Axes, each: Slice) -> None:

@@ -7,7 +7,7 @@ from ..files.storage import as_path
 from .arguments import Commands, whole
 from .delivery import EXIT_CODES, add_delivery, check_delivery, deliver
 from .destinations import check_destinations, check_writable
-from .exchange import check_rows, read_values, untold, write_rows
+from .exchange import check_rows, gradients_of, read_values, untold, write_rows
 from .run_file import RunFile, read_run_file
 
 # Not 0, so that `while torchbf ask ...` ends; and not that of any error.
@@ -55,18 +55,20 @@ def _ask(options: argparse.Namespace, words: list[str]) -> int:
         # At the end no row is pending, so none is left in the file to be simulated again.
         request = optimizer.pending if finished else optimizer.ask(options.new)
         if request is None:
-            write_rows(options.rows, run.problem, None)
+            write_rows(options.rows, run.problem, [])
             print("There are no new rows until more values are told.")
             return WAIT
-        write_rows(options.rows, run.problem, request)
+        requests = [request, *optimizer._all_pending()[1:]] if options.new is None else [request]
+        write_rows(options.rows, run.problem, requests)
         result = optimizer.result()
     if finished:
         print("The run is done, and there are no more rows to simulate.")
         deliver(result, options)
         return EXIT_CODES.get(result.status, DONE)
+    fidelities = " and the ".join(dict.fromkeys(each.fidelity for each in requests))
     print(
-        f"Rows to simulate: {len(request)}, of the {request.fidelity} fidelity, in {options.rows}. "
-        f"Spent: {result.cost:.10g} of {result.budget:.10g}."
+        f"Rows to simulate: {sum(map(len, requests))}, of the {fidelities} fidelity, "
+        f"in {options.rows}. Spent: {result.cost:.10g} of {result.budget:.10g}."
     )
     return 0
 
@@ -102,10 +104,15 @@ def _tell(options: argparse.Namespace, words: list[str]) -> int:
         seeded = fresh and all(any(told.line.columns.get("seed", ())) for told in fresh)
         if seeded and not optimizer.pending and not optimizer.done:
             optimizer.ask()
+        rest, answers = fresh, []
         for request in optimizer._all_pending():
             check_rows(fresh, run.problem, request)
-        outputs = [told.outputs for told in fresh]
-        optimizer.tell(outputs, ids=[told.id for told in fresh])
+            if request.gradient and (own := [told for told in fresh if told.id in request.ids]):
+                answers.append((own, gradients_of(own, run.problem, request)))
+                rest = [told for told in rest if told.id not in request.ids]
+        # The rest go first, since any id that is not owed is among them.
+        for own, gradients in [(rest, None), *answers]:
+            optimizer.tell([told.outputs for told in own], [told.id for told in own], gradients)
         owed = sum(map(len, optimizer._all_pending()))
         repeats = f" Told before: {len(values) - len(fresh)}." * (len(fresh) < len(values))
         print(f"Values stored: {len(fresh)}.{repeats} Rows still owed: {owed}.")

@@ -3,22 +3,28 @@
 import csv
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from ..definition.problem import Problem
 from ..driver.repeats import ABOUT_A_ROW, check_repeats, repeated_columns
 from ..files import storage
-from ..files.delimited import column_key
+from ..files.delimited import as_text_cell, column_key
 from ..files.tables import Cell, Sheet, read_csv
 from ..record import journal
-from ..record.columns import named_variables, output_names, shown
+from ..record.columns import gradient_names, named_variables, output_names, shown
 from ..record.events import Paid, from_entries
 from ..simulation.oracles import Request
 
 # A spreadsheet may drop digits from a value that was told before the file was saved again.
 ROUNDING = 1e-6
+WANTS_GRADIENT = "wants_gradient"
 
 
 class Told(NamedTuple):
@@ -40,17 +46,40 @@ def check_names(problem: Problem) -> None:
             )
 
 
-def write_rows(path: Path, problem: Problem, request: Request | None) -> None:
-    """A line for each row of any `request`, whose last cells are left for the outputs."""
+def write_rows(path: Path, problem: Problem, requests: Sequence[Request]) -> None:
+    """A line for each row of the `requests`, whose last cells are left for the outputs."""
     outputs, text = output_names(problem), io.StringIO()
+    flag = [WANTS_GRADIENT] * bool(problem.gradient)
+    outputs = outputs + gradient_names(problem) * bool(problem.gradient)
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*ABOUT_A_ROW, *problem.names, *outputs])
+    writer.writerow(map(as_text_cell, [*ABOUT_A_ROW, *flag, *problem.names, *outputs]))
     kinds = named_variables(problem, []).values()
-    for i in range(len(request or ())):
-        assert request is not None
-        about = [request.ids[i], request.fidelity, int(request.xi[i])]
-        writer.writerow([*about, *map(shown, kinds, request.x[i].tolist()), *[""] * len(outputs)])
+    for request in requests:
+        for row, seed, x in zip(request.ids, request.xi.tolist(), request.x.tolist(), strict=True):
+            about = [row, request.fidelity, seed, *[int(request.gradient)] * len(flag)]
+            cells = [as_text_cell(c) if isinstance(c, str) else c for c in map(shown, kinds, x)]
+            writer.writerow([*about, *cells, *[""] * len(outputs)])
     storage.write_atomically(path, text.getvalue())
+
+
+def gradients_of(values: list[Told], problem: Problem, request: Request) -> Tensor:
+    """Those `[m, width, d]` in `x` of some rows of a `request`, from those in the shown values."""
+    names, rows = gradient_names(problem), []
+    for told in values:
+        cells = [told.line.columns.get(name, [""])[0] for name in names]
+        if "" in cells and all(map(math.isfinite, told.outputs)):
+            raise ValueError(
+                f"{told.line.places[0]}: {names[cells.index('')]} is missing, but id {told.id} was "
+                "asked with its gradient; fill it in, or write nan if there is none"
+            )
+        rows.append(
+            [told.line.numbers(n)[0] if n in told.line.columns else math.nan for n in names]
+        )
+    x = request.x[np.searchsorted(request.ids, [told.id for told in values])]
+    logs = torch.tensor(
+        [kind.log and not kind.whole for kind in named_variables(problem, []).values()]
+    )
+    return x.new_tensor(rows).view(len(x), -1, problem.dim) * x.exp().where(logs, 1)[:, None]
 
 
 def read_values(path: Path, problem: Problem) -> list[Told]:
@@ -60,7 +89,8 @@ def read_values(path: Path, problem: Problem) -> list[Told]:
         raise ValueError(
             f"there is no file {path}; name a CSV file with the columns id and {', '.join(outputs)}"
         )
-    sheet = read_csv(path, ["id", *outputs], repeated_columns(problem))
+    gradients = gradient_names(problem) * bool(problem.gradient)
+    sheet = read_csv(path, ["id", *outputs], repeated_columns(problem) + gradients)
     _check_complete(sheet, outputs)
     sheet = sheet.only([cell != "" for cell in sheet.columns["value"]])
 

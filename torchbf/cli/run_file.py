@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import checks
-from ..definition.parameters import Choice
+from ..definition.parameters import Choice, listed_choices
 from ..definition.problem import Problem
 from ..definition.risk import Chance, CVaR
 from ..definition.space import Space
@@ -20,7 +20,7 @@ from .exchange import check_names
 
 OF_PROBLEM = (
     "x0 lower upper integer space constraints scale high_cost low_cost crn maximize max_batch name "
-    "equalities risk"
+    "equalities risk gradient gradient_cost"
 ).split()
 # No time_limit: it counts the seconds of one process, and here each lives for one exchange.
 OF_RUN = "budget method seed batch starts validation tolerance data checkpoint".split()
@@ -143,7 +143,9 @@ def _check_tables(given: dict[str, Any]) -> None:
 
 
 def _is_variable(value: Any) -> bool:
-    return isinstance(value, list) or (isinstance(value, dict) and _choices(value) is not None)
+    return isinstance(value, list) or (
+        isinstance(value, dict) and listed_choices(value) is not None
+    )
 
 
 def _space(table: Any) -> Space:
@@ -157,7 +159,7 @@ def _variable(name: str, given: Any) -> Any:
         case [int() | float() as low, int() | float(), *flags] if not isinstance(low, bool):
             if all(isinstance(flag, str) for flag in flags):
                 return given
-        case dict() if values := _choices(given):
+        case dict() if values := listed_choices(given):
             if all(isinstance(value, str | int | float) for value in values):
                 return Choice(*values)
     listed = json.dumps(given, default=str) if isinstance(given, list) and given else '["a", "b"]'
@@ -165,10 +167,3 @@ def _variable(name: str, given: Any) -> Any:
         f'{name} must be two numbers [low, high], perhaps followed by "log", "int" or both; for '
         f"one of several names or numbers, write {name} = {{ choice = {listed} }}"
     )
-
-
-def _choices(table: dict[str, Any]) -> list[Any] | None:
-    match [(key.casefold(), value) for key, value in table.items()]:
-        case [("choice" | "choices", list() as values)]:
-            return values
-    return None

@@ -23,6 +23,7 @@ def add_command(commands: Commands) -> None:
     versus.add_argument("--budget", type=float, help="default: each built-in problem's own")
     versus.add_argument("--seed", type=whole, default=0, help="the first run's; default: 0")
     versus.add_argument("--replications", type=whole, default=200, help="for judging each answer")
+    versus.add_argument("--random-x0", action="store_true", help="a start for each seed")
     versus.add_argument("--time-limit", type=float, help="seconds for each run")
     versus.add_argument("--batch", type=whole, default=1, help="as for run")
     versus.add_argument(
@@ -45,7 +46,7 @@ def _compare(options: argparse.Namespace, words: list[str]) -> int:
     check_writable("--out", options.out, "comparison")
     check_writable("--csv", options.csv)
     check_writable("--report", options.report)
-    passed = "runs budget seed replications time_limit batch merge workers store".split()
+    passed = "runs budget seed replications time_limit batch merge workers store random_x0".split()
     comparison = compare(
         load_problems(words),
         [name for word in options.methods for name in word.split(",") if name],

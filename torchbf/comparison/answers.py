@@ -1,15 +1,14 @@
 """Each method's final value and best point: as a table, and written for a person."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..results.params import plain
 from .gaps import Yardstick
-from .runs import Run
-from .statistics import t_interval
+from .measures import Measures
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -17,21 +16,21 @@ if TYPE_CHECKING:
 ANSWER_COLUMNS = ["final_value", "value_lower", "value_upper", "best_x", "best_params"]
 
 
-def answers(yardstick: Yardstick, runs: Mapping[str, Sequence[Run]]) -> "DataFrame":
-    """A row for each method, from those of its `runs` that ended feasible.
+def answers(yardstick: Yardstick, measures: Measures) -> "DataFrame":
+    """A row for each method, from those of its runs that ended feasible.
 
     `best_params` is there only if the problem's variables have names.
     """
     import pandas as pd
 
-    rows = [_answer(yardstick, each) for each in runs.values()]
-    table = pd.DataFrame(rows, list(runs), ANSWER_COLUMNS)
+    rows = [_answer(yardstick, measures, method) for method in measures.methods]
+    table = pd.DataFrame(rows, measures.methods, ANSWER_COLUMNS)
     named = any(params and "x[0]" not in params for params in table["best_params"])
     return table if named else table.drop(columns="best_params")
 
 
-def _answer(yardstick: Yardstick, runs: Sequence[Run]) -> tuple[Any, ...]:
-    runs = [run for run in runs if yardstick.feasible(run)[-1]]
+def _answer(yardstick: Yardstick, measures: Measures, method: str) -> tuple[Any, ...]:
+    runs = [run for run in measures.cell(yardstick.problem, method) if yardstick.feasible(run)[-1]]
     if not runs:
         return math.nan, math.nan, math.nan, None, None
     finals = np.array([yardstick.values(run)[-1] for run in runs])
@@ -41,12 +40,7 @@ def _answer(yardstick: Yardstick, runs: Sequence[Run]) -> tuple[Any, ...]:
         if run.result and math.isfinite(value)
     ]
     _, x, params = min(ends, key=lambda end: end[:2], default=(None, None, None))
-    # As with gaps, a point that could not be judged counts as no progress.
-    finals = np.where(np.isfinite(finals), finals, yardstick.start)
-    # The squares of values near the largest float overflow. Scaling by a power of two is exact.
-    unit = 2.0**600 if abs(finals).max() > 2.0**480 else 1.0
-    estimates = float((finals / unit).mean()), *t_interval(finals / unit)
-    return *(unit * each for each in estimates), x, params
+    return *measures.final_value(yardstick.problem, runs), x, params
 
 
 def in_words(table: "DataFrame", most: int = 8) -> dict[str, tuple[str, str]]:

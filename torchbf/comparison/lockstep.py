@@ -12,6 +12,7 @@ import torch
 
 from ..definition.problem import Problem
 from ..driver.optimizer import Optimizer
+from ..record.checkpoint import WRITING
 from ..results.failures import Failures, notes
 from ..results.result import Status
 from ..simulation import trees
@@ -19,6 +20,7 @@ from ..simulation.calls import call, is_pointwise
 from ..simulation.oracles import Request, is_out_of_memory
 from ..simulation.outputs import Outputs
 from .runs import CRASHED, TIMED_OUT, Job, Judgement, Run, is_constrained
+from .versions import loaded_packages
 
 
 def run_together(jobs: Sequence[Job]) -> list[Run]:
@@ -38,7 +40,7 @@ def run_together(jobs: Sequence[Job]) -> list[Run]:
     finally:
         for search in searches:
             search.abandon()
-    return _judged(jobs[0], [search.unjudged_run() for search in searches])
+    return judge_runs(jobs[0], [search.unjudged_run() for search in searches])
 
 
 class _Search:
@@ -88,7 +90,8 @@ class _Search:
         result = replace(self._optimizer.result())  # A copy has no evaluations to carry about.
         status = self._run_status or str(result.status)
         key, seconds = self._job.key, self.seconds
-        return Run(*key, status, result.message, seconds, [], [], result, self._made_by)
+        run = Run(*key, status, result.message, seconds, [], [], result, self._made_by)
+        return replace(run, packages=loaded_packages())
 
     @contextmanager
     def _advancing(self) -> Iterator[None]:
@@ -106,6 +109,8 @@ class _Search:
                 else:
                     self.request = self._optimizer.ask()
         except Exception as error:
+            if isinstance(error, OSError) and WRITING in notes(error):
+                raise  # The run is sound, and goes on once the disk has room.
             self._end(CRASHED, repr(error) + notes(error), Status.ERROR)
         self.seconds += time.perf_counter() - started
 
@@ -156,7 +161,7 @@ class _SharedCalls:
         return True
 
 
-def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:
+def judge_runs(job: Job, runs: Sequence[Run]) -> list[Run]:
     """Judge all `runs` in shared calls or, if that fails, each alone."""
     chosen = [job.records_to_judge(run) for run in runs]
     points = [record.x for records in chosen for record in records]
@@ -164,7 +169,7 @@ def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:
         judged = job.protocol.judge(job.problem, torch.stack(points), len(runs)) if points else []
     except Exception as error:
         if len(runs) > 1:
-            return [_judged(job, [run])[0] for run in runs]
+            return [judge_runs(job, [run])[0] for run in runs]
         (run,), judged = runs, [Judgement()] * len(points)
         message = run.message if run.status in (CRASHED, TIMED_OUT) else f"while judging: {error!r}"
         runs = [replace(run, status=CRASHED, message=message)]
@@ -173,5 +178,8 @@ def _judged(job: Job, runs: Sequence[Run]) -> list[Run]:
         own = list(islice(remaining, len(records)))
         costs, values = [each.cost for each in records], [each.value for each in own]
         feasible = [each.feasible for each in own] if is_constrained(job.problem) else None
-        finished.append(replace(run, costs=costs, values=values, feasible=feasible))
+        deviations = [each.deviations for each in own]
+        run = replace(run, costs=costs, values=values, feasible=feasible)
+        noise = deviations if any(deviations) else None
+        finished.append(replace(run, deviations=noise, replications=job.protocol.replications))
     return finished

@@ -4,35 +4,30 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Literal, get_args
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
 from .. import checks
 from ..files import storage
+from ..files.delimited import as_text_cell
 from ..results.failures import Failures, commonest
 from ..results.wording import printable
 from .answers import answers, in_words
-from .gaps import Gaps, Yardstick
-from .runs import CRASHED, TIMED_OUT, Run, mixed_versions
-from .statistics import SHARES, Array, Band, bootstrap, first_reached, in_force, t_interval
+from .gaps import Yardstick
+from .measures import TOLERANCES, Measure, Measures
+from .runs import CRASHED, TIMED_OUT, Run, few_iterations, mixed_versions
+from .statistics import SHARES, Array, Band, bootstrap, t_band
+from .tables import as_latex, as_markdown, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
 FORMAT_VERSION = 4
-TOLERANCES = (0.1, 0.01, 0.001)
-# The score averages over so many even shares of the budget.
-SCORE_SHARES = 20
 # The problems whose answers a printed comparison lists.
 MOST_PRINTED = 12
-
-# The late gap is that of the answers held at these shares of the budget, each at least the floor.
-LATE_SHARES, LEAST_GAP = (0.7, 0.85, 1.0), 1e-7
-
-Measure = Literal["score", "final_gap", "late_gap"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +69,8 @@ class Comparison:
     """The judged runs of several methods on several problems.
 
     A *gap* is (f(x) − best) / (f(x0) − best): 1 at the start and 0 at the best. Where the best is
-    not known, it is the best value that any run reached. A run that crashed or timed out stays
-    in every figure, with its last recommendation.
+    not known, the best answer or the mean of one method's answers stands for it. A run that
+    crashed or timed out stays in every figure, with its last recommendation.
 
     With constraints, only feasible points can be the best, and an infeasible `x0` gives the unit
     |f(x0) − best|. An infeasible answer has a gap of 1, or that of the worst feasible final
@@ -92,18 +87,11 @@ class Comparison:
         self.runs = list(runs)
         self.problems = list(self.yardsticks)
         self.methods = list(dict.fromkeys(run.method for run in self.runs))
-        self._cells: dict[tuple[str, str], list[Run]] = {}
-        for run in sorted(self.runs, key=lambda run: run.seed):
-            self._cells.setdefault((run.problem, run.method), []).append(run)
-        self._gaps = {
-            name: Gaps(each, [run for m in self.methods for run in self._cell(name, m)])
-            for name, each in self.yardsticks.items()
-        }
+        self._measures = Measures(self.yardsticks, self.runs)
         self._constrained = [name for name, each in self.yardsticks.items() if each.constrained]
 
     def __repr__(self) -> str:
-        lines = [self._standings().to_string(float_format="{:.3g}".format)]
-        lines += mixed_versions(self.runs)
+        lines = [as_text(self._short_table(with_values=False)), *self._cautions()]
         if len(self.problems) <= MOST_PRINTED:
             lines += [self._answers_in_words(problem) for problem in self.problems]
         else:
@@ -125,56 +113,71 @@ class Comparison:
         yardsticks = [each for name, each in self.yardsticks.items() if name in chosen]
         return Comparison(yardsticks, [run for run in self.runs if run.problem in chosen])
 
+    @property
+    def packages(self) -> dict[str, str]:
+        """The version of each package that the runs had loaded, or the versions if they differ."""
+        found: dict[str, dict[str, None]] = {}
+        for name, version in (each for run in self.runs for each in (run.packages or {}).items()):
+            found.setdefault(name, {})[version] = None
+        return {name: ", ".join(versions) for name, versions in found.items()}
+
     def gaps(self, problem: str, method: str, shares: Array | None = None) -> Array:
         """Each run's gap at these shares of the budget, or at each percent, `[runs, shares]`."""
-        moments = self._moments(problem, SHARES if shares is None else shares)
-        return np.array(
-            [in_force(*self._curve(run), moments) for run in self._cell(problem, method)]
-        )
+        measures, shares = self._measures, SHARES if shares is None else shares
+        runs = measures.cell(problem, method)
+        return np.array([measures.at(run, measures.curve(run), shares) for run in runs])
 
-    def progress(self, problem: str, method: str) -> Band:
-        """The mean gap at 0%, 1%, ... 100% of the budget."""
-        return bootstrap(self.gaps(problem, method))
+    def progress(self, problem: str, method: str, *, values: bool = False) -> Band:
+        """The mean gap at 0%, 1%, ... 100% of the budget, or the mean of the judged `values`."""
+        runs, figures = self._measures.cell(problem, method), Measures.curve
+        figures = Measures.values if values else figures
+        return self._measures.band(
+            lambda m: np.array([m.at(run, figures(m, run), SHARES) for run in runs])
+        )
 
     def feasibility(self, problem: str, method: str) -> Band:
         """The share of runs whose answer is feasible at 0%, 1%, ... 100% of the budget."""
-        yardstick, moments = self.yardsticks[problem], self._moments(problem, SHARES)
-        feasible = [
-            in_force([0.0, *run.costs], yardstick.feasible(run).astype(float), moments)
-            for run in self._cell(problem, method)
-        ]
-        return bootstrap(np.array(feasible))
+        feasible, runs = self.yardsticks[problem].feasible, self._measures.cell(problem, method)
+        return bootstrap(np.array([self._measures.at(r, 1.0 * feasible(r), SHARES) for r in runs]))
 
     def profile(self, method: str, tolerance: float = 0.01) -> Band:
         """The share of problems that have reached a gap by 0%, 1%, ... 100% of the budget."""
-        needed = np.array(
-            [
-                [self._cost_to(run, tolerance) / each.budget for run in self._cell(name, method)]
-                for name, each in self.yardsticks.items()
+
+        def solved(measures: Measures) -> Array:
+            needed = [
+                [measures.cost_to(run, tolerance) / y.budget for run in measures.cell(name, method)]
+                for name, y in self.yardsticks.items()
             ]
-        )
-        return bootstrap((needed[:, :, None] <= SHARES).mean(axis=0))
+            return np.asarray((np.array(needed)[:, :, None] <= SHARES).mean(axis=0))
+
+        return Band(*np.clip(self._measures.band(solved), 0, 1))
 
     def score(self, method: str) -> Band:
         """How much of the budget is spent within gaps of 10%, 1% and 0.1%: from 0 to 1."""
-        return bootstrap(self._measure(method, "score"))
+        return Band(*np.clip(self._measures.band(lambda m: m.by_seed(method, "score")), 0, 1))
 
     def late_gap(self, method: str) -> Band:
         """The geometric mean of the gaps at 70, 85 and 100% of the budget, each at least 1e-7.
 
-        Near an optimum it falls as 1 / budget, so half the late gap is worth twice the budget.
+        Near an optimum it falls as 1 / budget, so half the late gap is worth twice the budget. No
+        gap counts as less than its standard error, and the interval allows for it to be 0.
         """
-        return Band(*map(np.exp, bootstrap(self._measure(method, "late_gap"))))
+        return Band(*map(np.exp, self._measures.log_ratio(method)))
 
     def versus(self, first: str, second: str, by: Measure = "score") -> Verdict:
         """Whether one method really beats the other, by `score`, `final_gap` or `late_gap`."""
         if by not in get_args(Measure):
             raise checks.unknown_name("measure", by, get_args(Measure))
-        differences = self._measure(first, by) - self._measure(second, by)
-        lower, upper = t_interval(differences)
+        if by == "late_gap":
+            found = self._measures.log_ratio(first, second)
+        else:
+            found = self._measures.band(
+                lambda m: m.by_seed(first, by) - m.by_seed(second, by), t_band
+            )
+        difference, lower, upper = map(float, found)
         if_higher, if_lower = (first, second) if by == "score" else (second, first)
         winner = if_higher if lower > 0 else if_lower if upper < 0 else None
-        return Verdict(first, second, by, float(differences.mean()), (lower, upper), winner)
+        return Verdict(first, second, by, difference, (lower, upper), winner)
 
     def to_dataframe(self) -> "DataFrame":
         """A row for each run. A cost to reach a gap is infinite if the run never did."""
@@ -187,9 +190,12 @@ class Comparison:
                 "seconds": run.seconds,
                 "final_value": self.yardsticks[run.problem].values(run)[-1],
                 "feasible": self.yardsticks[run.problem].feasible(run)[-1],
-                "final_gap": self._curve(run)[1][-1],
-                "late_gap": math.exp(self._log_late_gap(run)),
-                **{f"cost to {100 * gap:g}%": self._cost_to(run, gap) for gap in TOLERANCES},
+                "final_gap": self._measures.curve(run)[-1],
+                "late_gap": math.exp(self._measures.log_late_gap(run)),
+                **{
+                    f"cost to {100 * gap:g}%": self._measures.cost_to(run, gap)
+                    for gap in TOLERANCES
+                },
                 "message": run.message,
                 "made_by": run.made_by,
             }
@@ -214,31 +220,48 @@ class Comparison:
         """Write `to_dataframe()`. Text that a spreadsheet would run gets a leading apostrophe."""
         frame = self.to_dataframe()
         for column in ("problem", "method", "message", "made_by"):
-            frame[column] = frame[column].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
+            frame[column] = frame[column].map(as_text_cell)
         storage.write_atomically(path, frame.to_csv(index=False))
 
+    def to_markdown(self, path: storage.PathLike | None = None) -> str:
+        """The short table, with 95% intervals and with names escaped; also saved to any `path`."""
+        return _written(as_markdown(self._short_table(with_values=True)), path)
+
+    def to_latex(self, path: storage.PathLike | None = None) -> str:
+        """The same as a `tabular`, for the package booktabs."""
+        return _written(as_latex(self._short_table(with_values=True)), path)
+
     def plot_profile(
-        self, path: storage.PathLike | None = None, *, tolerance: float = 0.01
+        self, path: storage.PathLike | None = None, *, tolerance: float = 0.01, ax: Any = None
     ) -> "Figure":
-        """Draw every method's solvability profile; save to any `path`."""
+        """Draw every method's solvability profile, in any axes `ax`; save to any `path`."""
         from .plots import plot_profiles
 
         title = f"Problems solved to a {100 * tolerance:g}% gap"
-        return plot_profiles({title: self._profiles(tolerance)}, path)
+        return plot_profiles({title: self._profiles(tolerance)}, path, ax)
 
-    def plot_progress(self, path: storage.PathLike | None = None) -> "Figure":
+    def plot_progress(
+        self, path: storage.PathLike | None = None, *, values: bool = False, ax: Any = None
+    ) -> "Figure":
         """Draw the mean gap against cost, in a panel for each problem; save to any `path`.
 
         A problem with constraints has a second panel, for the share of feasible answers.
+
+        Args:
+            values: Draw the objective in the problem's own units, in place of the gap.
+            ax: Axes to draw in: one for each problem, or one for each panel.
         """
         from .plots import plot_progress
 
-        panels = {name: {m: self.progress(name, m) for m in self.methods} for name in self.problems}
+        panels = {
+            name: {m: self.progress(name, m, values=values) for m in self.methods}
+            for name in self.problems
+        }
         budgets = {name: each.budget for name, each in self.yardsticks.items()}
         feasible = {
             name: {m: self.feasibility(name, m) for m in self.methods} for name in self._constrained
         }
-        return plot_progress(panels, feasible, budgets, path)
+        return plot_progress(panels, feasible, budgets, path, values, ax)
 
     def report(self, path: storage.PathLike) -> None:
         """Write one self-contained HTML page with the tables, verdicts and figures."""
@@ -255,13 +278,14 @@ class Comparison:
             profiles=plot_profiles(profiles, None),
             curves=self.select(self.problems[:MOST_CURVES]).plot_progress(),
             runs=self.runs,
+            cautions=self._cautions(),
         )
         storage.write_atomically(path, page)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the whole comparison as versioned JSON, atomically."""
         content = {
-            "yardsticks": [asdict(each) for each in self.yardsticks.values()],
+            "yardsticks": [each.to_stored() for each in self.yardsticks.values()],
             "runs": [run.to_stored() for run in self.runs],
         }
         storage.save(path, "comparison", FORMAT_VERSION, content)
@@ -303,46 +327,52 @@ class Comparison:
         return table
 
     def _answers(self, problem: str) -> "DataFrame":
-        return answers(self.yardsticks[problem], {m: self._cell(problem, m) for m in self.methods})
+        return answers(self.yardsticks[problem], self._measures)
 
     def _answers_in_words(self, problem: str) -> str:
-        words = in_words(self._answers(problem))
-        width = max(map(len, self.methods)), max(len(value) for value, _ in words.values())
-        lines = [f"{m:{width[0]}}  {v:{width[1]}}  {x}" for m, (v, x) in words.items()]
+        rows = [[method, *words] for method, words in in_words(self._answers(problem)).items()]
         which = ", of the feasible answers" * (problem in self._constrained)
-        return "\n".join([f"\nFinal value (95% interval) and best x on {problem}{which}:", *lines])
+        return f"\nFinal value (95% interval) and best x on {problem}{which}:\n{as_text(rows)}"
 
-    def _moments(self, problem: str, shares: Array) -> Array:
-        # Nudged up, so that rounding cannot put a moment just before a cost that equals it.
-        return np.asarray(shares) * self.yardsticks[problem].budget * (1 + 1e-12)
+    def _is_unresolved(self, method: str) -> bool:
+        """Whether the judging cannot tell most of its late gaps from 0."""
+        runs = [run for run in self.runs if run.method == method]
+        return bool(np.mean(list(map(self._measures.unresolved, runs))) > 0.5)
 
-    def _cell(self, problem: str, method: str) -> list[Run]:
-        return self._cells[problem, checks.known_name("method", method, self.methods)]
+    def _cautions(self) -> list[str]:
+        sentences = mixed_versions(self.runs) + few_iterations(self.runs)
+        if unresolved := list(filter(self._is_unresolved, self.methods)):
+            sentences.append(
+                f"The late gaps of {', '.join(unresolved)} are below what the judging can resolve; "
+                "give more replications."
+            )
+        return sentences
 
-    def _curve(self, run: Run) -> tuple[list[float], Array]:
-        return self._gaps[run.problem].curve(run)
+    def _short_table(self, with_values: bool) -> list[list[str]]:
+        def interval(band: Band) -> str:
+            return "{:.2g} ({:.2g} to {:.2g})".format(*band)
 
-    def _cost_to(self, run: Run, tolerance: float) -> float:
-        return first_reached(*self._curve(run), tolerance)
+        frame, late = self.to_dataframe(), {m: self.late_gap(m) for m in self.methods}
+        columns = {"method": self.methods}
+        if with_values and len(self.problems) == 1:
+            columns["final value"] = [
+                v for v, _ in in_words(self._answers(*self.problems)).values()
+            ]
+        columns["late gap"] = [
+            f"< {band.upper:.2g}" if self._is_unresolved(method) else interval(band)
+            for method, band in late.items()
+        ]
+        columns["score"] = [interval(self.score(method)) for method in self.methods]
+        if self._constrained:
+            shares = frame[frame["problem"].isin(self._constrained)].groupby("method")["feasible"]
+            columns["feasible"] = [f"{shares.mean()[method]:.0%}" for method in self.methods]
+        for status in (CRASHED, TIMED_OUT):
+            if counts := Counter(run.method for run in self.runs if run.status == status):
+                columns[status] = [str(counts[method]) for method in self.methods]
+        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
-    def _log_late_gap(self, run: Run) -> float:
-        gaps = in_force(*self._curve(run), self._moments(run.problem, np.array(LATE_SHARES)))
-        return float(np.log(gaps.clip(min=LEAST_GAP)).mean())
 
-    def _measure(self, method: str, measure: Measure) -> Array:
-        """One number for each seed, averaged within each family and then over families."""
-        shares = np.arange(1, SCORE_SHARES + 1) / SCORE_SHARES
-        gaps = np.array([self.gaps(problem, method, shares) for problem in self.problems])
-        values = (
-            (gaps[..., None] <= TOLERANCES).mean(axis=(2, 3))
-            if measure == "score"
-            else gaps[..., -1]
-        )
-        if measure == "late_gap":
-            cells = (self._cell(problem, method) for problem in self.problems)
-            values = np.array([list(map(self._log_late_gap, cell)) for cell in cells])
-        families = [each.family for each in self.yardsticks.values()]
-        sizes = Counter(families)
-        return np.asarray(
-            np.average(values, axis=0, weights=[1 / sizes[name] for name in families])
-        )
+def _written(text: str, path: storage.PathLike | None) -> str:
+    if path is not None:
+        storage.write_atomically(path, text)
+    return text

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from ..files.storage import PathLike
-from ..results.plotting import finish_figure, new_figure
+from ..results.plotting import finish_figure, given_axes, new_figure
 from .statistics import SHARES, Array, Band
 
 # A curve for each method, by its label.
@@ -24,15 +24,15 @@ COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#5
 SMALLEST_GAP = 1e-5
 
 
-def plot_profiles(panels: Mapping[str, Curves], path: PathLike | None) -> Figure:
+def plot_profiles(panels: Mapping[str, Curves], path: PathLike | None, ax: Any = None) -> Figure:
     """A panel for each title, with the share of problems solved."""
-    figure, axes = _grid(len(panels), path)
+    figure, axes = _grid(len(panels), path, ax)
     styles = _styles(panels.values())
     for axis, (title, curves) in zip(axes, panels.items(), strict=True):
         _draw_shares(axis, SHARES, curves, styles)
         _label(axis, title, "share of the budget", "share solved")
         axis.xaxis.set_major_formatter(PercentFormatter(1))
-    return _finish(figure, styles, path)
+    return _finish(figure if ax is None else axes[0], styles, path)
 
 
 def plot_progress(
@@ -40,24 +40,37 @@ def plot_progress(
     feasible: Mapping[str, Curves],
     budgets: Mapping[str, float],
     path: PathLike | None,
+    values: bool,
+    ax: Any,
 ) -> Figure:
     """A panel for each problem, with the mean gap, and then one with any share `feasible`."""
-    figure, axes = _grid(len(panels) + len(feasible), path, in_pairs=len(feasible) == len(panels))
+    feasible = {} if ax is not None and np.size(ax) == len(panels) else feasible
+    figure, axes = _grid(len(panels) + len(feasible), path, ax, len(feasible) == len(panels))
+    first = axes[0]
     styles = _styles(panels.values())
     for problem, curves in panels.items():
         axis, costs = axes.pop(0), SHARES * budgets[problem]
         for method, band in curves.items():
-            _draw(axis, costs, Band(*np.maximum(band, SMALLEST_GAP)), styles[method])
-        _label(axis, problem, "cost", "mean gap")
-        axis.set_yscale("log")
+            _draw(
+                axis,
+                costs,
+                band if values else Band(*np.maximum(band, SMALLEST_GAP)),
+                styles[method],
+            )
+        _label(axis, problem, "cost", "mean objective" if values else "mean gap")
+        axis.set_yscale("linear" if values else "log")
         if problem in feasible:
             axis = axes.pop(0)
             _draw_shares(axis, costs, feasible[problem], styles)
             _label(axis, problem, "cost", "share feasible")
-    return _finish(figure, styles, path)
+    return _finish(figure if ax is None else first, styles, path)
 
 
-def _grid(panels: int, path: PathLike | None, in_pairs: bool = False) -> tuple[Figure, list[Axes]]:
+def _grid(
+    panels: int, path: PathLike | None, ax: Any, in_pairs: bool = False
+) -> tuple[Figure, list[Axes]]:
+    if ax is not None:
+        return given_axes(ax, panels)
     columns = 2 if in_pairs or panels == 4 else min(panels, 3)
     rows = math.ceil(panels / columns)
     figure = new_figure(path, figsize=(max(6.5, 4.2 * columns), 3.3 * rows + 0.9))
@@ -94,12 +107,17 @@ def _label(axis: Axes, title: str, x: str, y: str) -> None:
     axis.grid(alpha=0.25)
 
 
-def _finish(figure: Figure, styles: dict[str, dict[str, Any]], path: PathLike | None) -> Figure:
-    handles = [Line2D([], [], **style) for style in styles.values()]
-    columns = max(1, int(figure.get_figwidth() * 11 / (8 + max(map(len, styles)))))
-    legend = figure.legend(
-        handles, ["x"] * len(styles), loc="outside lower center", ncols=columns, frameon=False
-    )
+def _finish(
+    owner: Figure | Axes, styles: dict[str, dict[str, Any]], path: PathLike | None
+) -> Figure:
+    """With a legend: below our own figure, or within a user's axes."""
+    entries: Any = [Line2D([], [], **style) for style in styles.values()], ["x"] * len(styles)
+    if isinstance(owner, Figure):
+        columns = max(1, int(owner.get_figwidth() * 11 / (8 + max(map(len, styles)))))
+        legend = owner.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
+        figure = owner
+    else:
+        legend, figure = owner.legend(*entries, frameon=False), given_axes(owner)[0]
     # Set afterwards, as matplotlib hides labels that start with _ and parses those with $.
     for text, method in zip(legend.get_texts(), styles, strict=True):
         text.set(text=method, parse_math=False)

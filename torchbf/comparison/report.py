@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from .answers import ANSWER_COLUMNS, in_words
-from .runs import CRASHED, TIMED_OUT, Run, mixed_versions
+from .runs import CRASHED, TIMED_OUT, Run
 
 # More panels than this make a page that nobody scrolls through.
 MOST_CURVES = 12
@@ -28,6 +28,7 @@ def render(
     profiles: Figure,
     curves: Figure,
     runs: Sequence[Run],
+    cautions: Sequence[str],
 ) -> str:
     """The page. `curves` shows the first problems. The figures are closed."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -43,7 +44,7 @@ def render(
         curves=_embedded(curves),
         curves_shown=MOST_CURVES,
         seeds=len({run.seed for run in runs}),
-        mixed=mixed_versions(runs),
+        mixed=cautions,
         unfinished=[run for run in runs if run.status in (CRASHED, TIMED_OUT)],
     )
 

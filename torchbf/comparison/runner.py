@@ -8,8 +8,6 @@ from dataclasses import asdict, replace
 from itertools import chain, groupby
 from typing import TypeAlias
 
-import torch
-
 from .. import checks
 from ..definition import sizes
 from ..definition.benchmark import Benchmark
@@ -19,14 +17,19 @@ from ..definition.problem import Problem, check_problem
 from ..driver.minimize import progress_bar
 from ..files.storage import PathLike
 from ..record.identity import describe_problem, describe_solver
-from ..results.failures import Failures
 from ..simulation.processes import check_executor
 from ..solvers.interface import Solver
 from ..solvers.registry import resolve_method
-from .gaps import Yardstick
-from .lockstep import run_together
+from .lockstep import judge_runs, run_together
+from .marks import (
+    from_random_start,
+    judged_start,
+    warn_of_best_start,
+    with_reference,
+    yardstick_of,
+)
 from .outcome import Comparison
-from .runs import Job, Protocol, Run, is_constrained
+from .runs import Job, Protocol, Run, few_iterations
 from .store import Store
 from .versions import current_version
 from .workers import in_processes, on_executor
@@ -56,6 +59,7 @@ def compare(
     executor: Executor | None = None,
     store: PathLike | None = None,
     progress: bool | None = None,
+    random_x0: bool = False,
 ) -> Comparison:
     """Run each method several times on each problem, then judge all their answers alike.
 
@@ -70,7 +74,7 @@ def compare(
         replications: Fresh ones for judging each recommendation, where the true mean is not
             known. They are not charged to the budget.
         checkpoints: Judge only the recommendations in force at so many even shares of the
-            budget, rather than all.
+            budget, and at 70 and 85% of it, rather than all.
         time_limit: Seconds for each search, checked between simulator calls. With several
             workers, a call that hangs is killed too. Timed runs do not share calls.
         batch: As for `minimize`, for each run.
@@ -79,8 +83,9 @@ def compare(
         workers: Processes to spread the runs over.
         executor: A `Cluster`, or any `concurrent.futures` executor, to use instead.
         store: A folder that keeps each run. Repeat the call to go on from there, with more runs,
-            methods or problems if you like.
+            methods or problems if you like. With other `replications`, its runs are judged again.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+        random_x0: Give each seed a start of its own within the bounds, the same for all methods.
     """
     if checkpoints is not None:
         advice = "leave it out to judge every recommendation"
@@ -110,15 +115,28 @@ def compare(
 
     folder = None if store is None else Store(store)
     if folder is not None:
-        folder.claim("the comparison", asdict(protocol) | ({"batch": batch} if batch > 1 else {}))
+        # Only where they are used, so that older stores still belong.
+        further = {"batch": batch if batch > 1 else None, "random_x0": bool(random_x0)}
+        folder.claim_protocol(asdict(protocol) | {k: v for k, v in further.items() if v})
         for label, solver in solvers.items():
             folder.claim(f"method {label}", {"solver": describe_solver(solver)})
         for name, problem in named.items():
             folder.claim(f"problem {name}", describe_problem(problem) | {"budget": budgets[name]})
             folder.claim_simulators(f"problem {name}", problem)
-    yardsticks = [_yardstick(name, named[name], budgets[name], protocol, folder) for name in named]
+    yardsticks = [
+        yardstick_of(name, named[name], budgets[name], protocol, folder) for name in named
+    ]
     jobs = [replace(job, seed=job.seed + i) for job in firsts for i in range(runs)]
-    done = {job.key: run for job in jobs if folder and (run := folder.find(job))}
+    starts = {}
+    if random_x0:
+        moved = {
+            (n, s): from_random_start(named[n], s) for n in named for s in range(seed, seed + runs)
+        }
+        starts = {key: judged_start(key[0], each, protocol, folder) for key, each in moved.items()}
+        jobs = [replace(job, problem=moved[job.problem_name, job.seed]) for job in jobs]
+    for yardstick in () if random_x0 else yardsticks:
+        warn_of_best_start(yardstick)
+    done = {job.key: run for job in jobs if folder and (run := _stored(job, folder))}
     pending = [job for job in jobs if job.key not in done]
     # An executor's workers may be on machines that cannot see the store, and a timed run that
     # resumed would get its time twice.
@@ -131,7 +149,24 @@ def compare(
                 folder.keep(run)
             done[run.problem, run.method, run.seed] = run
             show(len(done))
-    return Comparison(yardsticks, [done[job.key] for job in jobs])
+    made = [replace(done[job.key], start=starts.get(job.key[::2])) for job in jobs]
+    for i, (name, problem) in enumerate(named.items()):
+        own = [run for run in made if run.problem == name]
+        yardsticks[i] = with_reference(yardsticks[i], problem, own, protocol, folder)
+    for sentence in few_iterations(made):
+        warnings.warn(sentence, RuntimeWarning, stacklevel=3)
+    return Comparison(yardsticks, made)
+
+
+def _stored(job: Job, folder: Store) -> Run | None:
+    """The job's run, judged on the job's replications; None if it is yet to be made."""
+    run = folder.find(job)
+    if run and (run.replications or folder.first_replications) != job.protocol.replications:
+        (again,) = judge_runs(job, [run])
+        if again.status != run.status:
+            raise RuntimeError(f"a stored run was left as it is, after an error {again.message}")
+        folder.keep(run := again)
+    return run
 
 
 def _warn_of_other_versions(done: Iterable[Run], pending: Iterable[Job], version: str) -> None:
@@ -165,32 +200,6 @@ def _make(
     if workers > 1:
         return in_processes(groups, workers, protocol.time_limit)
     return chain.from_iterable(map(run_together, groups))
-
-
-def _yardstick(
-    name: str, problem: Problem, budget: float, protocol: Protocol, folder: Store | None
-) -> Yardstick:
-    known = problem if isinstance(problem, Benchmark) else None
-    marks = folder.recall(f"marks of {name}") if folder else None
-    if marks is None:
-        best = [] if known is None or known.x_best is None else [known.x_best]
-        points, failures = torch.stack([problem.x0, *best]), Failures()
-        start, *judged = protocol.judge(problem, points, failures=failures)
-        if not math.isfinite(start.value):
-            cause = failures.explain("choose an x0 where the simulator works")
-            raise ValueError(f"{name} mostly fails at x0; {cause}")
-        # x_best is taken to be feasible: it often lies on a limit, where noise would decide.
-        values = (each.value for each in judged)
-        marks = {"start": start.value, "best": next(filter(math.isfinite, values), None)}
-        if is_constrained(problem):
-            marks["start_feasible"] = start.feasible
-        if folder is not None:
-            folder.note(f"marks of {name}", marks)
-    if known is not None and known.optimum is not None:
-        marks["best"] = known.optimum
-    family = known.family if known and known.family else name
-    measured = marks["start"], marks["best"], marks.get("start_feasible")
-    return Yardstick(name, family, budget, problem.maximize, *measured)
 
 
 def _check_start(job: Job) -> None:

@@ -20,6 +20,7 @@ from ..driver.optimizer import Optimizer
 from ..files import storage
 from ..results.failures import Failures
 from ..results.result import Record, Result, from_stored, to_stored
+from ..results.wording import abridged
 from ..simulation.grid import ROWS_PER_CALL, Grid
 from ..simulation.outputs import as_values
 from ..solvers.interface import Solver
@@ -28,6 +29,25 @@ from .versions import UNRECORDED
 CRASHED, TIMED_OUT = "crashed", "timed out"
 # Joins the versions that began and finished a run.
 THEN = " then "
+LATE_SHARES = (0.7, 0.85, 1.0)  # The late gap is that of the answers held at these.
+BATCHES = 10  # The judging's inputs fall into so many, whose spread shows its noise.
+SINCE_VERSION_4 = ("deviations", "replications", "start", "packages")
+
+
+class Judgement(NamedTuple):
+    """The mean at a point, and whether it meets the constraints. The defaults stand for unknown."""
+
+    value: float = math.nan
+    feasible: bool = False
+    deviations: list[float] | None = None
+
+    @classmethod
+    def from_stored(cls, fields: list[Any]) -> "Judgement":
+        return cls(storage.number(fields[0]), *fields[1:])
+
+    @property
+    def usable(self) -> bool:
+        return self.feasible and math.isfinite(self.value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +63,11 @@ class Run:
         result: What the search returned; None if it never started or its process died.
         made_by: The version of torchbf; `"A then B"` if A began the run and B finished it.
         feasible: Whether each judged recommendation meets the constraints; None if there are none.
+        deviations: For each value, how far the mean of each tenth of the judging's inputs is from
+            it. None where the judging had no noise, and before format version 4.
+        replications: Those of the judging; None before that version.
+        start: The judgement of the run's own start under `random_x0`; else None.
+        packages: The version of each package that its process had loaded, by name.
     """
 
     problem: str
@@ -56,16 +81,22 @@ class Run:
     result: Result | None
     made_by: str = UNRECORDED
     feasible: list[bool] | None = None
+    deviations: list[list[float] | None] | None = None
+    replications: int | None = None
+    start: Judgement | None = None
+    packages: dict[str, str] | None = None
 
     def to_stored(self) -> dict[str, Any]:
-        return vars(self) | {"result": self.result and to_stored(self.result)}
+        fields = {k: v for k, v in vars(self).items() if v or k not in SINCE_VERSION_4}
+        return fields | {"result": self.result and to_stored(self.result)}
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Run":
         values = [storage.number(value) for value in fields["values"]]
         result = fields["result"] and from_stored(fields["result"])
         seconds = storage.number(fields["seconds"])
-        return replace(cls(**fields), seconds=seconds, values=values, result=result)
+        start = Judgement.from_stored(fields["start"]) if fields.get("start") else None
+        return replace(cls(**fields), seconds=seconds, values=values, result=result, start=start)
 
 
 def mixed_versions(runs: Iterable[Run]) -> list[str]:
@@ -81,15 +112,24 @@ def mixed_versions(runs: Iterable[Run]) -> list[str]:
     ]
 
 
+def few_iterations(runs: Iterable[Run]) -> list[str]:
+    """A sentence for each method whose budget ended before it was under way, in most runs."""
+    cut_short: dict[tuple[str, str], list[bool]] = {}
+    for run in runs:
+        is_few = run.status == "budget" and run.result is not None and run.result.nit < 3
+        cut_short.setdefault((run.method, run.problem), []).append(is_few)
+    problems: dict[str, list[str]] = {}
+    for method, problem in (key for key, each in cut_short.items() if 2 * sum(each) > len(each)):
+        problems.setdefault(method, []).append(problem)
+    return [
+        f"{method} made fewer than three iterations on {abridged(names)}, which is too few to "
+        "judge it by; give a larger budget."
+        for method, names in problems.items()
+    ]
+
+
 def is_constrained(problem: Problem) -> bool:
     return problem.constraints > 0 or problem.known_constraints is not None
-
-
-class Judgement(NamedTuple):
-    """The mean at a point, and whether it meets the constraints. The defaults stand for unknown."""
-
-    value: float = math.nan
-    feasible: bool = False
 
 
 @dataclass(frozen=True)
@@ -111,26 +151,32 @@ class Protocol:
         # A point that breaks a known constraint is never simulated.
         allowed = (known_values(problem, points) <= 0).all(dim=1)
         means = torch.full((len(points), 1 + problem.constraints), math.nan, dtype=torch.float64)
+        deviations = means.new_zeros(len(points), BATCHES)
         if allowed.any():
-            means[allowed] = self._means(problem, points[allowed], runs, failures)
+            means[allowed], deviations[allowed] = self._means(
+                problem, points[allowed], runs, failures
+            )
         feasible = allowed & (means[:, 1:] <= 0).all(dim=1)
-        return list(map(Judgement, means[:, 0].tolist(), feasible.tolist()))
+        noise = [row if any(row) else None for row in deviations.tolist()]
+        return list(map(Judgement, means[:, 0].tolist(), feasible.tolist(), noise))
 
     def _means(
         self, problem: Problem, points: Tensor, runs: int, failures: Failures | None
-    ) -> Tensor:
-        """Those of the objective and of each constraint, `[p, 1 + k]`."""
-        means = _exact_means(problem, points)
-        if all(column is not None for column in means):
-            return torch.column_stack(means)  # type: ignore[arg-type]
-        sampled = self._sample_means(problem, points, runs, failures).T
-        return torch.column_stack(
-            [own if m is None else m for m, own in zip(means, sampled, strict=True)]
+    ) -> tuple[Tensor, Tensor]:
+        """Those of the objective and each constraint, `[p, 1 + k]`, and the first's deviations."""
+        exact = _exact_means(problem, points)
+        sampled, deviations = (
+            points.new_empty(0, len(exact)),
+            points.new_zeros(len(points), BATCHES),
         )
+        if any(column is None for column in exact):
+            sampled, deviations = self._sample_means(problem, points, runs, failures)
+        columns = [own if m is None else m for m, own in zip(exact, sampled.T, strict=True)]
+        return torch.column_stack(columns), deviations * (exact[0] is None)
 
     def _sample_means(
         self, problem: Problem, points: Tensor, runs: int, failures: Failures | None
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         distinct, index = torch.unique(points, dim=0, return_inverse=True)
         grid = Grid(problem, distinct, self.replications, self.seed, failures)
         values = grid.simulate("high", rows=runs * ROWS_PER_CALL)
@@ -141,7 +187,14 @@ class Protocol:
         means = values.nanmean(dim=1)
         # A sum of values near the largest float overflows. Scaling by a power of two is exact.
         means = means.where(means.isfinite(), (values / 2.0**64).nanmean(dim=1) * 2.0**64)
-        return means.masked_fill(mostly_failed, math.nan)[index]
+        # Shifting by the first row keeps a constant exactly constant.
+        shifted = values[..., 0] - values[:, :1, 0].nan_to_num()
+        batches = (shifted - shifted.nanmean(dim=1, keepdim=True)).tensor_split(BATCHES, dim=1)
+        deviations = torch.stack([each.nansum(dim=1) for each in batches], dim=1)
+        deviations = deviations * BATCHES / shifted.isfinite().sum(dim=1, keepdim=True)
+        return means.masked_fill(mostly_failed, math.nan)[index], deviations.nan_to_num(0, 0, 0)[
+            index
+        ]
 
 
 def _exact_means(problem: Problem, points: Tensor) -> list[Tensor | None]:
@@ -225,10 +278,10 @@ class Job:
         return Run(*self.key, status, message, seconds, [], [], None, self.version)
 
     def records_to_judge(self, run: Run) -> list[Record]:
-        """The recommendations after `x0`: all, or those in force at even shares of the budget."""
+        """The recommendations after `x0`: all, or those in force at even and at late shares."""
         records = run.result.history if run.result else []
         if records and (count := self.protocol.checkpoints):
-            moments = self.budget * np.arange(1, count + 1) / count
+            moments = self.budget * np.r_[np.arange(1, count + 1) / count, LATE_SHARES]
             latest = np.searchsorted([record.cost for record in records], moments, side="right") - 1
             records = [records[i] for i in sorted({0, *latest})]
         return records[1:]

@@ -42,11 +42,19 @@ def bootstrap(samples: Array) -> Band:
     return Band(samples.mean(axis=0), lower, upper)
 
 
-def t_interval(samples: Array) -> tuple[float, float]:
+def t_band(samples: Array) -> Band:
     """Student's interval for the mean of `[runs]`. With few runs a bootstrap claims too much."""
+    mean, runs = samples.mean(axis=0), len(samples)
+    margin = _t(runs) * samples.std(ddof=1) / math.sqrt(runs) if runs > 1 else math.inf
+    return Band(mean, mean - margin, mean + margin)
+
+
+def jackknife_margin(estimates: Array) -> Array:
+    """Half of the interval's width, from `estimates` `[batches, ...]` that each leave one out."""
+    return np.asarray(_t(len(estimates)) * estimates.std(axis=0) * math.sqrt(len(estimates) - 1))
+
+
+def _t(count: int) -> float:
     from scipy.special import stdtrit
 
-    if (runs := len(samples)) < 2:
-        return -math.inf, math.inf
-    margin = stdtrit(runs - 1, (1 + CONFIDENCE) / 2) * samples.std(ddof=1) / math.sqrt(runs)
-    return float(samples.mean() - margin), float(samples.mean() + margin)
+    return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2))

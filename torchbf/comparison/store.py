@@ -10,7 +10,7 @@ from ..definition.problem import Problem
 from ..files import storage
 from ..record.identity import differences, digest
 from ..simulation.grid import Grid
-from .runs import Job, Run
+from .runs import Job, Protocol, Run
 from .versions import UNRECORDED
 
 NOTE_VERSION = 1
@@ -34,6 +34,16 @@ class Store:
             self.note(f"settings of {subject}", settings)
         elif changed := differences(stored, settings):
             raise self._mismatch(subject, changed)
+
+    def claim_protocol(self, settings: dict[str, Any]) -> None:
+        """Likewise. The judging's replications may change, and the first ones stay on record."""
+        first = self.recall("settings of the comparison") or settings
+        self.first_replications: int = first.get("replications", 0)
+        self.claim("the comparison", settings | {"replications": self.first_replications})
+
+    def judging(self, protocol: Protocol) -> str:
+        """What sets the notes of a later judging apart."""
+        return f" on {protocol.replications}" * (protocol.replications != self.first_replications)
 
     def claim_simulators(self, subject: str, problem: Problem) -> None:
         """Refuse simulators that answer a fixed question differently than they did before."""

@@ -1,6 +1,8 @@
 """Which torchbf made a run, so that two versions of a method are never averaged unannounced."""
 
 import hashlib
+import platform
+import sys
 from functools import cache
 from importlib import metadata, util
 from pathlib import Path
@@ -25,3 +27,20 @@ def current_version() -> str:
     except metadata.PackageNotFoundError:
         release = "0"
     return f"{release}+{hashlib.sha256(source.encode()).hexdigest()[:8]}"
+
+
+def loaded_packages() -> dict[str, str]:
+    """The versions of Python and of the installed packages that this process has imported."""
+    names = {name.partition(".")[0] for name in list(sys.modules)} - sys.stdlib_module_names
+    found = {name: version for name in sorted(names) if (version := _version_of(name))}
+    return {"python": platform.python_version()} | found
+
+
+@cache
+def _version_of(name: str) -> str | None:
+    if isinstance(own := getattr(sys.modules.get(name), "__dict__", {}).get("__version__"), str):
+        return str(own)
+    try:
+        return metadata.version(name)
+    except (metadata.PackageNotFoundError, ValueError):
+        return None

@@ -41,12 +41,11 @@ def checked_equalities(given: Any, dim: int) -> Equalities | None:
     return Equalities(matrix, target) if len(target) else None
 
 
-def broken(equalities: Equalities, x: Tensor) -> Tensor:
-    """Which equalities `[..., m]` the points `x` `[..., d]` miss by more than rounding."""
+def broken(equalities: Equalities, x: Tensor, errors: Tensor | float = 0.0) -> Tensor:
+    """Which `[..., m]` the points `x` `[..., d]` miss by more than rounding and their `errors`."""
     matrix, target = equalities
-    return (x @ matrix.T - target).abs() > TOLERANCE * (
-        x.abs() @ matrix.abs().T + target.abs()
-    ) + 1e-12
+    slack = (TOLERANCE * x.abs() + errors) @ matrix.abs().T + TOLERANCE * target.abs() + 1e-12
+    return (x @ matrix.T - target).abs() > slack
 
 
 def check_solvable(equalities: Equalities, lower: Tensor, upper: Tensor) -> None:

@@ -150,6 +150,8 @@ def parameter(name: str, given: Any) -> Parameter:
     match given:
         case Choice():
             return Index(given)
+        case dict() if values := listed_choices(given):
+            return Index(Choice(*values))
         case (low, high, *flags) if all(isinstance(flag, str) for flag in flags):
             if not (math.isnan(_number(low)) or math.isnan(_number(high))):
                 return _range(name, float(low), float(high), flags)
@@ -159,6 +161,14 @@ def parameter(name: str, given: Any) -> Parameter:
         f"{name} must be (low, high), perhaps followed by 'log', 'int' or both, not {given!r}; "
         f"for one of several values, write Choice({values})"
     )
+
+
+def listed_choices(table: dict[Any, Any]) -> list[Any] | None:
+    """Those of a TOML table `{ choice = [...] }`; None if it is another."""
+    match [(str(key).casefold(), value) for key, value in table.items()]:
+        case [("choice" | "choices", list() as values)]:
+            return values
+    return None
 
 
 def _range(name: str, low: float, high: float, flags: list[str]) -> Range:

@@ -73,6 +73,7 @@ class Projection:
         self._negligible = 1e-15 * self._scales.clamp(max=magnitude(equalities, start))
         start = start[tied]
         self._matrix, misses = echelon_form(matrix * self._scales, target - matrix @ start)
+        self._pairs = _pair_products(self._matrix)
         self._aim_near(start, misses)
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -205,10 +206,22 @@ class Projection:
 
     def _balance(self, responses: Tensor, wanted: Tensor, ridge: Tensor | float) -> Tensor:
         """The multipliers `[p, j, m]` that change the equalities' sums by `wanted`."""
-        stiffness = self._matrix * responses[:, None] @ self._matrix.T
+        if self._pairs is None:
+            stiffness = self._matrix * responses[:, None] @ self._matrix.T
+        else:
+            stiffness = (self._pairs @ responses.T).T.reshape(-1, *[len(self._matrix)] * 2)
         diagonal = stiffness.diagonal(dim1=1, dim2=2)
         diagonal += ROUNDING * diagonal + ridge + NEAREST
         # With a diagonal of ones, an equality among small variables keeps its digits.
         norms = diagonal.sqrt()[:, None]
         solved: Tensor = torch.linalg.solve_ex(stiffness / norms / norms.mT, (wanted / norms).mT)[0]
         return solved.mT / norms
+
+
+def _pair_products(matrix: Tensor) -> Tensor | None:
+    """Those of each two rows, `[m m, k]`, if `matrix` is so sparse that they are worth keeping."""
+    rows, used = len(matrix), matrix != 0
+    if used.sum(dim=0).square().sum() > min(matrix.numel() * rows / 50, 2**24):
+        return None
+    parts = [(row * matrix).to_sparse() for row in matrix]
+    return torch.cat(parts).coalesce()

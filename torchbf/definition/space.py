@@ -15,7 +15,8 @@ class Space:
     """Maps named parameters to the vector `x` that a simulator is given, and back.
 
     Each keyword is a `Choice` or a range `(low, high)`. A range may go on with `"log"` to search
-    the logarithm, with `"int"` for whole numbers, or with both.
+    the logarithm, with `"int"` for whole numbers, or with both. `{"choice": [...]}` stands for a
+    `Choice`, so `Space(**table)` takes the table `[space]` of a TOML file.
 
     Example:
         >>> space = Space(lr=(1e-4, 1, "log"), depth=(1, 8, "int"), act=Choice("relu", "tanh"))
@@ -31,7 +32,7 @@ class Space:
     """
 
     @plain_tensors()
-    def __init__(self, /, **ranges: Sequence[float | str] | Choice) -> None:
+    def __init__(self, /, **ranges: Sequence[float | str] | Choice | dict[str, Any]) -> None:
         if not ranges:
             raise ValueError("a Space needs at least one parameter, as in Space(rate=(0, 1))")
         self._parameters = {name: parameter(name, given) for name, given in ranges.items()}

@@ -20,7 +20,7 @@ from ..definition.fidelities import Fidelity
 from ..definition.problem import Problem
 from ..files.delimited import column_key
 from ..files.tables import read_frame
-from ..record.columns import output_names
+from ..record.columns import gradient_names, output_names
 from ..record.events import FIRST_ID, Paid
 from ..record.rows import Rows
 from ..simulation.gradients import weighted
@@ -162,12 +162,10 @@ class _Answer:
             return weighted(outputs.values.new_full(shape, math.nan), weights)
         if isinstance(given, Mapping):
             own: Ids | None = self._named(_whole(given), "the gradients' keys")
-            given = list(given.values())
+            given = [self._by_variable(row) for row in given.values()]
         else:
-            own = self._by_index(
-                given.set_index("id") if "id" in getattr(given, "columns", ()) else given
-            )
-            given = given.drop(columns="id", errors="ignore") if _is_table(given) else given
+            own = self._rows_of_gradients(given, ids)
+            given = self._by_variable(given)
         gradients = given.detach() if isinstance(given, torch.Tensor) else as_values(given)
         if (
             weights is not None
@@ -183,6 +181,44 @@ class _Answer:
         mismatch = "the values and the gradients have different ids; give each row both"
         ordered: torch.Tensor = _joined(parts, lambda each, rows: each, mismatch).output[1]
         return weighted(ordered, weights)
+
+    def _rows_of_gradients(self, given: Any, ids: Ids | None) -> Ids | None:
+        """Their ids, where the values are for `ids`; None if they are in the values' order."""
+        labels = [*given.columns] if _is_table(given) else []
+        if key := next((name for name in labels if column_key(str(name)) == "id"), None):
+            return self._named(_whole(given[key]), "the gradients' id column")
+        if _is_pandas(given) and any(given.index.equals(table.index) for _, table in self.tables):
+            own = None if given.index.tolist() != list(range(len(given))) else self.given
+        else:
+            own = self._by_index(given)
+        if own is not None and own is self.given and not np.array_equal(own, ids) and self.tables:  # type: ignore[arg-type]
+            raise ValueError(
+                "the values' table and ids put the rows in different orders, and the gradients "
+                "could follow either; give the gradients an id column, or leave out ids"
+            )
+        return own
+
+    def _by_variable(self, given: Any) -> Any:
+        """A table, a Series or a dict in the order of the variables, if it names them."""
+        if not (_is_table(given) or _is_pandas(given) or isinstance(given, Mapping)):
+            return given
+        labels = [*(given.columns if _is_table(given) else given.keys())]
+        labels = [label for label in labels if column_key(str(label)) != "id"]
+        problem = self._problem
+        for names in (problem.names, gradient_names(problem)[: problem.dim]):
+            keys = {column_key(str(label)): label for label in labels}
+            found = [name if name in labels else keys.get(column_key(name)) for name in names]
+            if None not in found:
+                labels = found
+                break
+            if any(found):
+                raise ValueError(
+                    f"the gradients name some variables but not {names[found.index(None)]}, so "
+                    "nothing of this call was stored; give an entry for each"
+                )
+        return (
+            given[labels] if _is_table(given) or _is_pandas(given) else [given[k] for k in labels]
+        )
 
     def _single(self, values: Any, fidelity: Fidelity) -> _Part:
         if isinstance(values, Mapping):

@@ -15,10 +15,17 @@ TRUSTED_AFTER = 0.5
 
 
 class Deadline:
-    """So many `seconds` from now. What an earlier process took does not count."""
+    """So many `seconds` from now. What an earlier process took does not count.
 
-    def __init__(self, seconds: float, validation_share: float) -> None:
-        self.stop = Stop(Status.TIME_LIMIT, f"the time limit of {seconds:g} s is reached")
+    A `resumable` run is only paused, and keeps its validation for its end.
+    """
+
+    def __init__(self, seconds: float, validation_share: float, resumable: bool) -> None:
+        later = (
+            "; repeat the call to go on, and to have the answer validated at the end" * resumable
+        )
+        self.stop = Stop(Status.TIME_LIMIT, f"the time limit of {seconds:g} s is reached{later}")
+        self._resumable = resumable
         self._seconds, self._share, self._made = seconds, validation_share, monotonic()
 
     def watch(self, budget: Budget) -> None:
@@ -37,4 +44,4 @@ class Deadline:
         """How many the validation gets: its share of what was spent in this time."""
         budget = self._budget
         share = reserved_rows((budget.spent - self._spent_before) / budget.high_cost, self._share)
-        return min(budget.reserved, max(FEWEST_REPLICATIONS, share))
+        return 0 if self._resumable else min(budget.reserved, max(FEWEST_REPLICATIONS, share))

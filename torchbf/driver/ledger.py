@@ -49,8 +49,8 @@ class Order:
         order = np.concatenate([part.rows.ids for part in parts]).argsort(kind="stable")
         values = torch.cat([part.outputs.values for part in parts])[torch.from_numpy(order)]
         outputs = Outputs(values, max(part.outputs.precision for part in parts))
-        gradients = _summed(self.rows, [(part.rows.ids, part.gradients) for part in parts])
-        incomplete = _summed(self.rows, [(part.rows.ids, part.incomplete) for part in parts])
+        gradients = _summed(self.rows, [(part.rows, part.gradients) for part in parts])
+        incomplete = _summed(self.rows, [(part.rows, part.incomplete) for part in parts])
         return Paid(self.rows, outputs, gradients, incomplete)
 
 
@@ -198,16 +198,18 @@ class Ledger:
         self.in_flight = [request for request in left if len(request)]
 
 
-def _summed(rows: Rows, parts: list[tuple[Ids, GradientSums | None]]) -> GradientSums | None:
-    """The gradients at each of `rows.points`, from the ids and the sums of its `parts`."""
+def _summed(rows: Rows, parts: list[tuple[Rows, GradientSums | None]]) -> GradientSums | None:
+    """The gradients at each of `rows.points`, from the rows and the sums of its `parts`."""
     total = None
     # By their ids, so that the order in which they came does not change the rounding.
-    for ids, sums in sorted(parts, key=lambda part: int(part[0][0])):
+    for own, sums in sorted(parts, key=lambda part: int(part[0].ids[0])):
         if sums is not None:
             total = total or GradientSums(
                 *(each.new_zeros(len(rows.points), *each.shape[1:]) for each in sums)
             )
-            owners = torch.from_numpy(np.unique(rows.owners[rows.index(ids)]))
+            # A part may list one point several times, if its rows came from several requests.
+            firsts = own.ids[np.unique(own.owners, return_index=True)[1]]
+            owners = torch.from_numpy(rows.owners[rows.index(firsts)])
             for whole, each in zip(total, sums, strict=True):
                 whole.index_add_(0, owners, each)
     return total

@@ -84,7 +84,8 @@ def minimize(
         data: Earlier evaluations, which are not charged: a DataFrame, or the path of a CSV file or
             of a checkpoint. `astro-bfdf-plus` takes them into its model; others ignore them.
         time_limit: Seconds for this call. The search ends when its next step and the validation
-            would pass them, but no call of the simulator is cut short.
+            would pass them, but no call of the simulator is cut short. With a `checkpoint` it only
+            pauses, and is validated once, in the call that ends it.
         tolerance: End once the gain still to be had is below this, in the units of the output.
             Only `astro-bfdf-plus` estimates that gain.
         asynchronous: Give each free worker of `rowwise` or `Cluster` a new row at once. The run

@@ -11,7 +11,7 @@ from ..definition import sizes
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
 from ..files.storage import PathLike
-from ..record.checkpoint import Checkpoint, stored_method
+from ..record.checkpoint import Checkpoint, stored_setting
 from ..record.data import Data, read_data
 from ..record.events import Asked, Event, GivenUp, Paid, Raised, Spared
 from ..record.rows import Rows
@@ -78,7 +78,8 @@ class Optimizer:
         share = 0.0 if validation == 0 else checks.between("validation", validation, 0, 1)
         deadline = None
         if time_limit is not None:
-            deadline = Deadline(checks.positive("time_limit", time_limit), share)
+            seconds = checks.positive("time_limit", time_limit)
+            deadline = Deadline(seconds, share, resumable=checkpoint is not None)
         self._settings = Settings(
             problem=problem,
             solver=resolve_method(method),
@@ -86,10 +87,12 @@ class Optimizer:
             batch=sizes.count("batch", batch, sizes.MAX_BATCH, "give that many or fewer"),
             starts=checked_starts(problem, starts),
             validation=share,
-            data=None if data is None else read_data(data, problem),
+            data=None
+            if data is None
+            else read_data(data, problem, stored_setting(checkpoint, "data")),
             tolerance=0.0 if tolerance is None else checks.at_least("tolerance", tolerance, 0),
         )
-        stored = None if checkpoint is None else stored_method(checkpoint)
+        stored = stored_setting(checkpoint, "method")
         self._settings = replace(
             self._settings, solver=chosen_solver(self._settings, budget, stored)
         )

@@ -269,13 +269,12 @@ class Run:
             self._end(stop, budget.reserved if stop is OUT_OF_BUDGET else enough)
             return
         assert search.query is not None
-        rows = search.layout.rows(search.query, self.ledger.next_id)
-        if deadline and not deadline.allows(
-            budget.cost_of(rows.fidelity, len(rows), rows.gradient)
-        ):
+        query = search.query
+        cost = budget.cost_of(query.fidelity, int(query.counts.sum()), query.gradient)
+        if deadline and not deadline.allows(cost):
             self._end(deadline.stop, deadline.replications())
         else:
-            self.ledger.want(rows)
+            self.ledger.want(search.layout.rows(query, self.ledger.next_id))
 
     def _reason_to_stop(self, search: Steps[Stop]) -> Stop | None:
         """What keeps the search from going on, if anything but time does."""

@@ -130,6 +130,14 @@ class Delimited:
                 csv.field_size_limit(usual)
 
 
+def as_text_cell(text: str) -> str:
+    """With a leading apostrophe if a spreadsheet would else run it as a formula."""
+    runs = re.match(r"'*(\s*[=+\-@]|[\t\r])", text) and not re.fullmatch(
+        r"[+-][\d.]+(e[+-]?\d+)?", text
+    )
+    return f"'{text}" if runs else text
+
+
 def column_name(name: str, others: Container[str]) -> str:
     """A variable's column in a table whose `others` may have taken its name."""
     return f"params.{name}" if name in others else name

@@ -15,6 +15,8 @@ from .variables import describe_space
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+WRITING = "writing the checkpoint"
+
 
 class Checkpoint:
     """Refuses a file of another run, and holds its own locked until closed.
@@ -72,18 +74,18 @@ class Checkpoint:
 
     def _write(self, entry: Entry) -> None:
         with blaming(
-            f"writing the checkpoint {self._path}, not from the simulator. Once the file can be "
+            f"{WRITING} {self._path}, not from the simulator. Once the file can be "
             "written, repeat the call to resume"
         ):
             self._journal.append(entry)
 
 
-def stored_method(path: storage.PathLike) -> str | None:
-    """The method that began a checkpoint; None if there is no such file, or it does not say."""
-    if not (source := storage.as_path(path)).is_file():
+def stored_setting(path: storage.PathLike | None, name: str) -> str | None:
+    """How a setting's text began in a checkpoint; None if there is no such file or setting."""
+    if path is None or not (source := storage.as_path(path)).is_file():
         return None
     with source.open("rb") as file:
-        found = re.search(r'"settings": \{"method": "([\w-]+)"', storage.decode(file.read(1024)))
+        found = re.search(rf'"{name}": "([\w-]+)[" ]', storage.decode(file.read(2**16)))
     return found[1] if found else None
 
 

@@ -11,7 +11,7 @@ from .. import checks
 from ..definition.parameters import Choice, Index, Parameter, Range
 from ..definition.problem import Problem
 from ..definition.space import kinds
-from ..files.delimited import column_name
+from ..files.delimited import as_text_cell, column_name
 from ..files.numerals import ROUNDING
 from ..files.tables import Cell, Sheet
 
@@ -19,6 +19,13 @@ from ..files.tables import Cell, Sheet
 def output_names(problem: Problem) -> list[str]:
     """The columns of the objective and of each constraint, or of each output of `combine`."""
     return problem._criterion.names
+
+
+def gradient_names(problem: Problem) -> list[str]:
+    """The columns of the objective's gradient, and then of each constraint's."""
+    variables = problem.names if problem.space else range(problem.dim)
+    outputs = ["", *(f"{name} " for name in output_names(problem)[1:])]
+    return [f"{output}gradient[{name}]" for output in outputs for name in variables]
 
 
 def read_outputs(sheet: Sheet, problem: Problem) -> Tensor:
@@ -86,7 +93,10 @@ def _index(sheet: Sheet, choice: Choice, cell: Cell) -> int:
     texts = ["" if value is None else str(value) for value in choice.values]
     # A CSV file keeps no space around a text.
     bare = [label.strip() for label in choice.labels]
-    for text, names in ((cell, list(choice.labels)), (cell, texts), (str(cell).strip(), bare)):
+    readings = [(cell, list(choice.labels)), (cell, texts), (str(cell).strip(), bare)]
+    if (marked := [as_text_cell(label) for label in choice.labels]) != list(choice.labels):
+        readings.insert(0, (cell, marked))
+    for text, names in readings:
         if (name := checks.match_name(text, names)) is not None:
             if names is bare and bare.count(name) > 1:
                 raise ValueError("could be several values, which differ only in their spaces")

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -48,11 +49,12 @@ class Table(NamedTuple):
 
 
 @plain_tensors()
-def read_data(source: Data, problem: Problem) -> Table:
+def read_data(source: Data, problem: Problem, stored_rows: str | None = None) -> Table:
     """The rows of `source` that say something about `problem`.
 
     That leaves out those of a fidelity that it lacks, those with another value of a variable that
-    it fixes, and copies of one replication.
+    it fixes or off its equalities, and copies of one replication. A checkpoint that began with
+    `stored_rows` may be of a release that left out rounded rows too, and goes on without them.
     """
     label, read = _open(source)
     sheet, variables = _find_variables(label, read, problem)
@@ -63,11 +65,23 @@ def read_data(source: Data, problem: Problem) -> Table:
         levels = levels.new_tensor(sheet.convert("fidelity", _level))
     inputs, keep = _replications(x, levels, _inputs(sheet), values)
     keep &= _relevant(problem, x) & (levels < len(problem.levels))
+    if problem.equalities is not None:
+        exact = keep & ~broken(problem.equalities, x).any(dim=1)
+        rounded = keep & ~broken(problem.equalities, x, _rounding(x)).any(dim=1)
+        keep = exact if stored_rows == str(int(exact.sum())) else rounded
     if not keep.any():
         why = ": each is of a fidelity that it lacks or moves a variable that it fixes" * (
             len(x) > 0
         )
         raise ValueError(f"{label} has no rows for this problem{why}; give other data, or none")
+    if not keep.all():
+        warnings.warn(
+            f"{int((~keep).sum())} of the {len(x)} rows of {label} are left out: each is a copy of "
+            "another, is of a fidelity that the problem lacks, moves a variable that it fixes, or "
+            "misses its equalities",
+            RuntimeWarning,
+            stacklevel=5,
+        )
     return Table(x[keep], levels[keep], inputs[keep], values[keep])
 
 
@@ -132,16 +146,22 @@ def _check_filled(label: str, sheet: Sheet, problem: Problem) -> None:
 
 
 def _relevant(problem: Problem, x: Tensor) -> Tensor:
-    """Which points `[p]` keep the fixed variables and the equalities, and take no barred name."""
+    """Which points `[p]` keep the fixed variables, and take no barred name."""
     fixed = problem.lower == problem.upper
     relevant = x[:, fixed].isclose(problem.lower[fixed], rtol=ROUNDING, atol=0).all(dim=1)
-    if problem.equalities is not None:
-        relevant &= ~broken(problem.equalities, x).any(dim=1)
     for name, choice in (problem.space.choices if problem.space else {}).items():
         if not choice.ordered:
             i = problem.names.index(name)
             relevant &= (problem.lower[i] <= x[:, i]) & (x[:, i] <= problem.upper[i])
     return relevant
+
+
+def _rounding(x: Tensor) -> Tensor:
+    """Half a unit of each entry's last decimal, as far as the table `[p, d]` looks rounded."""
+    decimals = sum((~x.isclose(x.round(decimals=n), 1e-12, 0)).double() for n in range(8))
+    assert isinstance(decimals, Tensor)
+    most = float(decimals.max()) if x.numel() else 0.0
+    return 0.5 * 10 ** -decimals.clamp(min=min(most, 3)) * (most >= 2)
 
 
 def _level(cell: Cell) -> int:

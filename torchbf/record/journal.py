@@ -1,5 +1,6 @@
 """An append-only file of JSON lines that survives being cut off at any byte."""
 
+import errno
 import json
 import os
 import re
@@ -58,6 +59,12 @@ class Journal:
             if self._found is not None:
                 self._prepare(self._found, entry)
                 self._found = None
+            if (
+                self._size
+                and (self._path.stat().st_size if self._path.exists() else 0) < self._size
+            ):
+                lost = "This checkpoint was moved, deleted or cut short during its run; put it back"
+                raise FileNotFoundError(errno.ENOENT, lost)
             line, checksum = _line(entry, self._checksum)
             with self._path.open("ab") as file:
                 file.truncate(self._size)  # Drops a torn last line.

@@ -73,6 +73,14 @@ def new_figure(path: PathLike | None, **options: Any) -> Figure:
     return plt.figure(**options) if path is None else Figure(**options)
 
 
+def given_axes(ax: Any, count: int | None = None) -> tuple[Figure, list[Axes]]:
+    """A user's axes, of which there must be any `count`, and the figure that they are in."""
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if not all(isinstance(each, Axes) for each in axes) or len(axes) != (count or len(axes) or 1):
+        raise ValueError(f"ax must be {count or 'some'} of matplotlib's Axes here, not {ax!r}")
+    return axes[0].figure.figure, axes
+
+
 def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
     """Save `figure` if it is bound for a file."""
     if path is not None:
@@ -84,9 +92,14 @@ def finish_figure(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
-def plot_run(result: Plotted, title: str, path: PathLike | None) -> Figure:
+def plot_run(result: Plotted, title: str, path: PathLike | None, ax: Any) -> Figure:
     """Draw the outputs and the solver's state against cost on the left, the variables beside."""
     history = DataFrame(result.history)
+    if ax is not None:
+        figure, (axis,) = given_axes(ax, 1)
+        _draw_objective(axis, history, result)
+        axis.set_xlabel("cost")
+        return finish_figure(figure, path)
     shown = [key for key in history if key not in ("x", "params") and history[key].any()]
     diagnostics = [panel for panel in DIAGNOSTICS if any(key in shown for key in panel[2])]
     constrained, two_fidelities = len(result.constraints) > 0, "cost_low" in history

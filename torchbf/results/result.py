@@ -263,12 +263,15 @@ class Result:
             )
         return records.join(pd.DataFrame(columns))
 
-    def plot(self, path: storage.PathLike | None = None) -> "Figure":
-        """Draw the objective, variables and fidelities' shares against cost; save to any `path`."""
+    def plot(self, path: storage.PathLike | None = None, *, ax: Any = None) -> "Figure":
+        """Draw the objective, variables and fidelities' shares against cost; save to any `path`.
+
+        In axes `ax` of your own, it draws the objective alone.
+        """
         from .plotting import Plotted, plot_run
 
         shown = Plotted(*(getattr(self, name) for name in Plotted._fields))
-        return plot_run(shown, self._title, path)
+        return plot_run(shown, self._title, path, ax)
 
 
 def with_evaluations(result: Result, tabulate: Callable[[], "DataFrame"]) -> Result:

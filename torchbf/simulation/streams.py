@@ -34,6 +34,7 @@ class Purpose(IntEnum):
     SOLVER = 1
     EVALUATION = 2
     VALIDATION = 3
+    START = 4
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -14,6 +14,7 @@ from .meter import Meter, Probe, Reading
 GROUPS = 8  # Inputs are averaged in so many groups, whose spread gives the variance.
 DIRECTIONS = 4  # So many share an input's first row. More gain little, and see fewer inputs.
 WIDE = 0.2  # The reach of central differences, which smooth an output that is rough.
+MOST_CHEAP = 2**14  # Inputs in one probe of cheaper levels alone.
 MOST_NUMBERS = 2**23  # In the points of one probe.
 
 
@@ -46,6 +47,8 @@ class Gauge:
         """
         meter, fresh = self.meter, partial(self.meter.following, levels)
         count = funds / self.price(*levels) + 1e-9
+        if 0 not in levels:  # However little they cost, rows take memory.
+            count = min(count, max(meter.task.batch, MOST_CHEAP))
         rows = min(count * (len(x) + 1), max(2 * meter.task.batch, MOST_NUMBERS / len(x)))
         if self.trusted.issuperset(levels):
             single = count < 2 and is_grouped(meter.task) and len(meter.task.levels) == 1
