@@ -9,6 +9,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+hooks: [scripts/support/changelog_page.py]
 plugins:
   - search
   - mkdocstrings:
@@ -30,14 +31,16 @@ nav:
   - Overview: index.md
   - tutorial.md
   - Recipes:
+      - calibration.md
+      - constraints.md
       - torch-simulator.md
+      - inputs.md
       - ladders.md
       - python-function.md
       - external-program.md
       - cluster.md
       - resuming.md
       - variables.md
-      - constraints.md
       - checking.md
       - choosing.md
       - comparing.md
@@ -56,3 +59,4 @@ nav:
       - limits.md
       - formats.md
       - code.md
+      - Changelog: changelog.md

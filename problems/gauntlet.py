@@ -13,6 +13,7 @@ from torchbf import Benchmark, checks
 
 from . import families
 from .families import Family, Member
+from .limited import solved
 from .reference import minimiser
 
 VARIATIONS = (
@@ -23,6 +24,7 @@ VARIATIONS = (
     "float32",
     "independent",
     "near-start",
+    "limit",
 )
 # A near start keeps this share of the usual one's distance from the optimum.
 NEAR = 0.2
@@ -35,7 +37,7 @@ def build(family: Family, number: int = 0, variation: str = "plain") -> Benchmar
         number: Draws its constants, and 10, 40 or 160 variables, a box or none, a unit of output,
             and a budget of 100 or 400 replications a variable.
         variation: `plain`, `values` without gradients, a `good-ladder` or a `useless-ladder`,
-            `float32`, `independent` inputs at each point, or a `near-start`.
+            `float32`, `independent` inputs at each point, a `near-start`, or a noisy `limit`.
     """
     variation = checks.known_name("variation", variation, VARIATIONS)
     draw = random.Random(number)
@@ -56,7 +58,7 @@ def build(family: Family, number: int = 0, variation: str = "plain") -> Benchmar
     def sample(n: int, generator: torch.Generator) -> Tensor:
         return torch.randn(n, member.inputs, generator=generator, dtype=dtype)
 
-    return Benchmark(
+    problem = Benchmark(
         high,
         sample=sample,
         x0=x_best.lerp(exact.x0, NEAR) if variation == "near-start" else exact.x0,
@@ -71,6 +73,29 @@ def build(family: Family, number: int = 0, variation: str = "plain") -> Benchmar
         optimum=unit * float(exact.mean(x_best)),
         **_ladder(high, variation),
     )
+    return _with_limit(problem) if variation == "limit" else problem
+
+
+def _with_limit(problem: Any) -> Benchmark:
+    """A noisy wall across the way from the start to the optimum, at 0.6 of the distance."""
+    way = (problem.x_best - problem.x0) / (problem.x_best - problem.x0).square().sum()
+    gap = float(problem.true_mean(problem.x0[None]) - problem.optimum)
+
+    def wall(x: Tensor) -> Any:
+        return (x - problem.x0) @ way[:, None] - 0.6
+
+    def both(x: Tensor) -> Tensor:
+        return torch.cat([problem.true_mean(x[None]) / gap, wall(x)])
+
+    best = solved(both, problem.x0, problem.lower, problem.upper)[0]
+    changed: Benchmark = problem.replace(
+        high=lambda x, z: (problem.high(x, z), wall(x) + 0.2 * z[:, :1] * (wall(x) + 0.6)),
+        constraints=1,
+        true_constraints=wall,
+        x_best=best,
+        optimum=float(problem.true_mean(best[None])),
+    )
+    return changed
 
 
 def draw_member(family: Family, dim: int, number: int, dtype: torch.dtype) -> Member:

@@ -118,33 +118,11 @@ def chance(seeds: range) -> None:
     print(", ".join(f"{share:.1%}" for share in extra.sort().values))
 
 
-def with_limit(problem: Any) -> Benchmark:
-    """A noisy wall across the way from the start to the optimum, at 0.6 of the distance."""
-    way = (problem.x_best - problem.x0) / (problem.x_best - problem.x0).square().sum()
-    gap = float(problem.true_mean(problem.x0[None]) - problem.optimum)
-
-    def wall(x: Tensor) -> Any:
-        return (x - problem.x0) @ way[:, None] - 0.6
-
-    def both(x: Tensor) -> Tensor:
-        return torch.cat([problem.true_mean(x[None]) / gap, wall(x)])
-
-    best = problems.limited.solved(both, problem.x0, problem.lower, problem.upper)[0]
-    changed: Benchmark = problem.replace(
-        high=lambda x, z: (problem.high(x, z), wall(x) + 0.2 * z[:, :1] * (wall(x) + 0.6)),
-        constraints=1,
-        true_constraints=wall,
-        x_best=best,
-        optimum=float(problem.true_mean(best[None])),
-    )
-    return changed
-
-
 def gauntlet(seeds: range) -> None:
     """A run is lost as in the gauntlet, with `fixed-sample` at its best size as the peer."""
 
     def lost(case: Any) -> tuple[float, bool, bool]:
-        problem = with_limit(case.problem())
+        problem = problems.get(case.family, number=case.number, variation="limit")
         late, gap, feasible = judged(problem, case.number)
         peers = (judged(problem, case.number, peer)[1] for peer in PEERS)
         return late, gap >= 0.9 or (gap > 0.05 and gap > 10 * min(peers)), feasible

@@ -2,8 +2,10 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchbf
+from torchbf.solvers.registry import METHODS, resolve_method
 
 ROOT = Path(__file__).parent.parent
 
@@ -53,3 +55,25 @@ def test_the_links_of_each_top_level_page_lead_somewhere(name):
 def test_the_changelog_and_the_citation_name_this_version():
     assert f"\n## {torchbf.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
     assert f"\nversion: {torchbf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def table_of_methods():
+    text = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `([\w-]+)` \| (any|[\d,]+)[^|]*\|([^|]*)\|[^|]*\|$", text, re.M)
+    return {name: (most, set(re.findall(r"`(\w+)`", features))) for name, most, features in rows}
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "auto"])
+def test_the_table_of_methods_has_the_codes_own_limits(name):
+    most, features = table_of_methods()[name]
+    assert features == resolve_method(name).handles
+
+    def start(variables):
+        problem = torchbf.Problem(x0=torch.zeros(variables), lower=-1, upper=1, low_cost=0.1)
+        torchbf.Optimizer(problem, 10**6, method=name, seed=0).stop()
+
+    if most == "any":
+        start(5001)
+    else:
+        with pytest.raises(ValueError, match=f"({most}|{most.replace(',', '')}) free variables"):
+            start(int(most.replace(",", "")) + 1)
