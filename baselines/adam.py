@@ -10,7 +10,7 @@ from torchbf import Asking, Query, Solver, Stop, Task, checks
 
 from .cache import Cache
 from .differences import check_size, gradients, has_gradient
-from .limits import MAX_REPLICATIONS, check_count
+from .limits import MAX_REPLICATIONS
 
 # Adam squares a gradient, which overflows across the edge of a huge penalty.
 STEEPEST = 1e150
@@ -35,7 +35,7 @@ class Adam(Solver):
     def __post_init__(self) -> None:
         if self.lr is not None:
             checks.positive("lr", self.lr)
-        check_count("replications", self.replications, MAX_REPLICATIONS)
+        checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
 
     def solve(self, task: Task) -> Asking[Stop]:
         exact = has_gradient(task, "high")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbf import Asking, Query, Solver, Stop, Task, checks
 
 from .adam import STEEPEST
-from .limits import MAX_REPLICATIONS, check_count
+from .limits import MAX_REPLICATIONS
 
 # Without a given batch size, the budget is cut into so many steps.
 STEPS = 200
@@ -39,7 +39,7 @@ class _Annealed(Solver):
     def __post_init__(self) -> None:
         checks.positive("rate", self.rate)
         if self.replications is not None:
-            check_count("replications", self.replications, MAX_REPLICATIONS)
+            checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
 
     @abstractmethod
     def _gradient(self, task: Task, level: int, x: Tensor, inputs: range) -> Asking[Tensor]:

@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbf import Asking, Query, Solver, Status, Stop, Task, checks
+from torchbf import Asking, Query, Solver, Status, Stop, Task, checks, inside_out
 
-from .inside_out import inside_out
-from .limits import MAX_REPLICATIONS, check_count, check_variables
+from .limits import MAX_REPLICATIONS
 
 # Its authors advise about 20 at most. Beyond this, fitting a length scale for each is too slow.
 MAX_VARIABLES = 200
@@ -37,11 +36,11 @@ class BADS(Solver):
     replications: int = 1
 
     def __post_init__(self) -> None:
-        check_count("replications", self.replications, MAX_REPLICATIONS)
+        checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
         _import_pybads()
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_VARIABLES)
+        task.check_size(self.name, MAX_VARIABLES)
         search = _Search(task, self.replications)
         start = task.x0
         while True:

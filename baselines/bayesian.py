@@ -13,10 +13,10 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchbf import Asking, Query, Solver, Stop, Task
+from torchbf import Asking, Query, Solver, Stop, Task, checks
 
 from . import gp
-from .limits import MAX_REPLICATIONS, check_count, check_variables
+from .limits import MAX_REPLICATIONS
 
 # The third argument is a tensor of variances, or None with `infer_noise`.
 ModelFactory = Callable[[Tensor, Tensor, Any], Model]
@@ -60,7 +60,7 @@ class BayesianSolver(Solver):
 
     def __post_init__(self) -> None:
         for name in ("high_replications", "low_replications"):
-            count = check_count(name, getattr(self, name), MAX_REPLICATIONS)
+            count = checks.whole(name, getattr(self, name), most=MAX_REPLICATIONS)
             if count < 2 and not self.infer_noise:
                 raise ValueError(
                     f"{name} must be at least 2 for a sample variance; to take single "
@@ -73,7 +73,7 @@ class BayesianSolver(Solver):
         """Where to simulate next, given the highest posterior mean of the high fidelity."""
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, self._max_variables)
+        task.check_size(self.name, self._max_variables)
         gp.check_finite_box(task, self.name)
         surrogate = _Surrogate(self, task)
         with gp.isolated(task):

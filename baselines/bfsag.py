@@ -9,7 +9,6 @@ from torchbf import Asking, Solver, Status, Stop, Task, checks
 
 from .cache import Cache
 from .differences import check_size, gradients, has_gradient
-from .limits import check_count
 
 # Without a given `lr`: the first step's length and the differences' reach, both scaled.
 DEFAULT_STEP = 0.2
@@ -42,9 +41,9 @@ class BFSAG(Solver):
     def __post_init__(self) -> None:
         if self.lr is not None:
             checks.positive("lr", self.lr)
-        refreshed = check_count("high_slots", self.high_slots, MAX_SLOTS)
-        refreshed += check_count("low_slots", self.low_slots, MAX_SLOTS, minimum=0)
-        check_count("slots", self.slots, MAX_SLOTS, minimum=refreshed)
+        refreshed = checks.whole("high_slots", self.high_slots, most=MAX_SLOTS)
+        refreshed += checks.whole("low_slots", self.low_slots, 0, MAX_SLOTS)
+        checks.whole("slots", self.slots, refreshed, MAX_SLOTS)
 
     def solve(self, task: Task) -> Asking[Stop]:
         low_slots = 0 if task.low_cost is None else self.low_slots

@@ -11,11 +11,10 @@ import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
-from torchbf import Asking, Solver, Status, Stop, Task, checks
+from torchbf import Asking, Solver, Status, Stop, Task, checks, inside_out
 
 from .cache import Cache
-from .inside_out import inside_out
-from .limits import MAX_REPLICATIONS, check_count, check_variables
+from .limits import MAX_REPLICATIONS
 
 # Each step decomposes a matrix of three times as many rows.
 MAX_VARIABLES = 500
@@ -38,11 +37,11 @@ class COBYQA(Solver):
     initial_radius: float = 1.0
 
     def __post_init__(self) -> None:
-        check_count("replications", self.replications, MAX_REPLICATIONS)
+        checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
         checks.positive("initial_radius", self.initial_radius)
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_VARIABLES)
+        task.check_size(self.name, MAX_VARIABLES)
         x, inputs, earlier = task.x0, range(self.replications), math.nan
         while True:
             x, first, last = yield from self._run(task, x, inputs)

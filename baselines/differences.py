@@ -9,7 +9,6 @@ from torch import Tensor
 from torchbf import Answer, Asking, Query, Task
 
 from .cache import Cache
-from .limits import check_variables
 
 MAX_VARIABLES = 2000
 # Of the one query for n gradients of k variables, which has 2nk rows of k numbers.
@@ -22,7 +21,7 @@ def has_gradient(task: Task, fidelity: Literal["high", "low"]) -> bool:
 
 def check_size(task: Task, method: str, **inputs: int) -> None:
     """Refuse too many variables, and settings that ask for too many gradients at once."""
-    check_variables(task, method, MAX_VARIABLES)
+    task.check_size(method, MAX_VARIABLES)
     most = min(MAX_ROWS, MAX_NUMBERS // task.dim) // (2 * task.dim)
     for name, count in inputs.items():
         if count > most:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbf import Asking, Query, Solver, Stop, Task, checks
 
-from .limits import MAX_CMA_VARIABLES, MAX_REPLICATIONS, check_count, check_variables
+from .limits import MAX_CMA_VARIABLES, MAX_REPLICATIONS
 
 FEWEST_GENERATIONS = 20
 GENERATIONS_PER_COMPARISON = 10
@@ -56,7 +56,7 @@ class Evolution(Solver):
     initial_step: float = 1.0
 
     def __post_init__(self) -> None:
-        check_count("replications", self.replications, MAX_REPLICATIONS)
+        checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
         checks.positive("initial_step", self.initial_step)
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Evolution(Solver):
         """A new run from `x0`, with generations of `size` points."""
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, self._most_variables)
+        task.check_size(self.name, self._most_variables)
         starts = itertools.count(step=self.replications)
         variables = task.dim - sum(len(block) - 1 for block in task.choices)
         usual = 4 + int(3 * math.log(max(variables, 2)))

@@ -13,10 +13,9 @@ import torch
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-from torchbf import Asking, Query, Solver, Status, Stop, Task, checks
+from torchbf import Asking, Query, Solver, Status, Stop, Task, checks, inside_out
 
-from .inside_out import inside_out
-from .limits import MAX_REPLICATIONS, check_count, check_variables
+from .limits import MAX_REPLICATIONS
 
 # SLSQP decomposes a dense matrix, and a gradient by differences is one too.
 MAX_DENSE_VARIABLES = 2500
@@ -42,12 +41,12 @@ class FixedSample(Solver):
     def __post_init__(self) -> None:
         checks.whole("evaluations", self.evaluations)
         if self.replications is not None:
-            check_count("replications", self.replications, MAX_REPLICATIONS)
+            checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
 
     def solve(self, task: Task) -> Asking[Stop]:
         high = task.levels[0]
         if task.constraints or not high.gradient_cost:
-            check_variables(task, self.name, MAX_DENSE_VARIABLES)
+            task.check_size(self.name, MAX_DENSE_VARIABLES)
         price = high.gradient_cost or high.cost * (task.dim + 1)
         rows = task.remaining / price
         size = max(1, int(max(rows / self.evaluations, min(FEWEST, rows / FEWEST))))

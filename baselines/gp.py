@@ -17,9 +17,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from torchbf import Task
-
-from .limits import check_count
+from torchbf import Task, checks
 
 NUMERICAL_TROUBLE = (
     BotorchError,
@@ -36,8 +34,8 @@ MAX_RESTARTS, MAX_RAW_SAMPLES = 1024, 65_536
 
 def check_search(restarts: int, raw_samples: int) -> None:
     """Refuse bad settings of the acquisition function's optimiser."""
-    fewest = check_count("restarts", restarts, MAX_RESTARTS)
-    check_count("raw_samples", raw_samples, MAX_RAW_SAMPLES, minimum=fewest)
+    fewest = checks.whole("restarts", restarts, most=MAX_RESTARTS)
+    checks.whole("raw_samples", raw_samples, fewest, MAX_RAW_SAMPLES)
 
 
 def check_finite_box(task: Task, method: str) -> None:

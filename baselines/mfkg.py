@@ -13,11 +13,10 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf_mixed
 from torch import Tensor
 
-from torchbf import Task
+from torchbf import Task, checks
 
 from .bayesian import BayesianSolver, Choice, ModelFactory
 from .gp import unit_cube
-from .limits import check_count
 
 MAX_FANTASIES = 1024
 
@@ -57,7 +56,7 @@ class MFKG(BayesianSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("fantasies", self.fantasies, MAX_FANTASIES, minimum=2)
+        checks.whole("fantasies", self.fantasies, 2, MAX_FANTASIES)
 
     def choose(self, task: Task, model: Model, best: Tensor) -> Choice:
         column, levels, low_share = task.dim, [1.0], 1.0

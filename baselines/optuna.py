@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbf import Asking, Query, Solver, Stop, Task, checks
 
-from .limits import MAX_REPLICATIONS, check_count, check_variables
+from .limits import MAX_REPLICATIONS
 from .variables import Category, Variable, Whole, to_points, variables_of
 
 # Each trial reads every variable of every earlier trial.
@@ -42,7 +42,7 @@ class Optuna(Solver):
     replications: int = 1
 
     def __post_init__(self) -> None:
-        check_count("replications", self.replications, MAX_REPLICATIONS)
+        checks.whole("replications", self.replications, most=MAX_REPLICATIONS)
         base = import_optuna().samplers.BaseSampler
         if not isinstance(self._sampler(0), base):
             raise TypeError(
@@ -51,7 +51,7 @@ class Optuna(Solver):
             )
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_VARIABLES)
+        task.check_size(self.name, MAX_VARIABLES)
         if not (task.upper - task.lower).isfinite().all():
             raise ValueError("optuna needs a finite box: give every variable lower and upper")
         variables = variables_of(task, self.name)

@@ -19,7 +19,6 @@ from torch import Tensor
 from torchbf import Asking, Query, Solver, Stop, Task
 
 from . import gp
-from .limits import check_variables
 from .region import Region
 
 # The first design has two points for each variable, and must fit in the model.
@@ -60,7 +59,7 @@ class BoTorch(Solver):
         gp.check_search(self.restarts, self.raw_samples)
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_VARIABLES)
+        task.check_size(self.name, MAX_VARIABLES)
         gp.check_finite_box(task, self.name)
         region = Region(task)
         surrogate, inputs = _Surrogate(task, region), itertools.count()

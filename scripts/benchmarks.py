@@ -1,50 +1,59 @@
-"""Measure the default method beside its peers, and print the tables of docs/benchmarks.md.
+"""Measure the default method beside others, and print the tables of docs/benchmarks.md.
 
 Finished runs are kept, so the script can be stopped and started again. When a method changes,
-delete its subfolders. Set OMP_NUM_THREADS=1, and give each process its own experiments.
+delete its subfolders.
 """
 
-import argparse
-from pathlib import Path
+from functools import partial
 
+import numpy as np
 import pandas as pd
-from support.benchmark_plan import EXPERIMENTS
-from support.benchmark_runs import finished, jobs, make
-from support.benchmark_tables import by_problem, scored, standings
+from support.benchmark_plan import DEFAULT, EXPERIMENTS, Entry
+from support.common import Lab, run_experiments
+from support.trials import geometric_mean
 
 
-def show(title: str, runs: pd.DataFrame, detail: list[str]) -> None:
-    print(f"\n{title}\n{standings(runs).to_string()}")
-    for measure in detail:
-        print(f"{measure}:\n{by_problem(runs, measure).to_string(float_format='{:.2g}'.format)}")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiments", nargs="+", choices=[*EXPERIMENTS, "all"])
-    parser.add_argument("--runs", type=int, help="make runs only for the seeds below this")
-    parser.add_argument(
-        "--by-problem",
-        nargs="+",
-        default=[],
-        choices=["late", "score", "final", "value", "feasible", "low share", "seconds"],
-        help="also print these means for each problem",
+def runs_of(lab: Lab, name: str, entry: Entry) -> pd.DataFrame:
+    """A row for each run, with the logarithm of its late gap, and with the entry's score."""
+    experiment = EXPERIMENTS[name]
+    chosen = experiment.problems(entry)
+    comparison = lab.compare(
+        f"{name}/{entry.label}",
+        {key: p.replace(budget=entry.multiple * p.budget) for key, p in chosen.items()},
+        {entry.label: entry.method},
+        entry.seeds,
+        replications=experiment.replications,
+        checkpoints=experiment.checkpoints,
+        batch=experiment.batch,
     )
-    parser.add_argument("--folder", type=Path, default=Path("output"), help="keeps finished runs")
-    options = parser.parse_args()
-    names = list(EXPERIMENTS) if "all" in options.experiments else options.experiments
-    folder = options.folder / "runs"
+    runs = comparison.to_dataframe()
+    families = runs["problem"].map({key: y.family for key, y in comparison.yardsticks.items()})
+    score = float(comparison.score(entry.label).mean)
+    return runs.assign(family=families, late=np.log(runs["late_gap"]), score=score)
 
-    # Seed by seed, so that tables made early cover every problem.
-    for job in sorted((job for name in names for job in jobs(name)), key=lambda job: job.seed):
-        if (options.runs is None or job.seed < options.runs) and not job.path(folder).exists():
-            seconds = make(job, folder)["seconds"]
-            print(f"{job.name}, {job.entry.label}, seed {job.seed}: {seconds:.1f} s", flush=True)
 
-    for name in names:
-        if len(runs := finished(name, folder)):
-            show(name, scored(runs), options.by_problem)
+def by_seed(runs: pd.DataFrame) -> "pd.Series[float]":
+    """Averaged within each family and then over the families, as `Comparison.late_gap` is."""
+    return runs.groupby(["seed", "family"])["late"].mean().groupby("seed").mean()
+
+
+def measure(name: str, lab: Lab) -> None:
+    """The ratio of late gaps is on each entry's own problems and seeds."""
+    made = {entry.label: runs_of(lab, name, entry) for entry in EXPERIMENTS[name].entries}
+    table = {}
+    for label, theirs in made.items():
+        ours = made[DEFAULT][made[DEFAULT]["problem"].isin(theirs["problem"])]
+        table[label] = {
+            "late gap": geometric_mean(by_seed(theirs)),
+            "default / this": geometric_mean((by_seed(ours) - by_seed(theirs)).dropna()),
+            "score": f"{theirs['score'].mean():.2f}",
+            "feasible": theirs["feasible"].mean() if "feasible" in theirs else "",
+            "crashed": (theirs["status"] == "crashed").sum(),
+        }
+    each = pd.concat(made).pivot_table("late", "problem", "method", sort=False).map(np.exp)
+    print(f"\n{name}\n{pd.DataFrame(table).T.to_string()}")
+    print(each.to_string(float_format="{:.2g}".format), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    run_experiments(__doc__, {name: partial(measure, name) for name in EXPERIMENTS})

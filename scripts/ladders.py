@@ -1,11 +1,10 @@
 """Measure the late gap of the default beside tuned first-order peers, on the torch simulators.
 
-Finished runs are kept in a file, so the command can be repeated until it is through.
+Finished runs are kept, so the command can be repeated until it is through.
 """
 
 import argparse
 import dataclasses
-from concurrent.futures import as_completed
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from loky import ProcessPoolExecutor
-from support.trials import ONE_THREAD, geometric_mean, log_late_gap
+from support.trials import geometric_mean
 
 import torchbf
 from torchbf import baselines, problems
@@ -70,7 +68,7 @@ class Job(NamedTuple):
     rate: float = 0.0
 
 
-def run(job: Job, seeds: range) -> pd.DataFrame:
+def run(job: Job, options: argparse.Namespace) -> pd.DataFrame:
     setting, solver = job.method, "auto"
     if job.method in PEERS:
         setting, kind, argument = PEERS[job.method]
@@ -82,14 +80,14 @@ def run(job: Job, seeds: range) -> pd.DataFrame:
     runs = torchbf.compare(
         problem,
         solver,
-        runs=len(seeds),
-        seed=seeds.start,
+        runs=options.runs,
+        seed=options.seed,
         batch=batch,
         checkpoints=1,
-        progress=False,
-    ).runs
-    gaps = [log_late_gap(problem, each.result.history) if each.result else 0.0 for each in runs]
-    return pd.DataFrame(job._asdict() | {"seed": [each.seed for each in runs], "log gap": gaps})
+        workers=options.workers,
+        store=options.folder / f"{job.method} from {options.seed}",
+    ).to_dataframe()
+    return pd.DataFrame(job._asdict() | {"seed": runs["seed"], "log gap": np.log(runs["late_gap"])})
 
 
 def show(rows: pd.DataFrame) -> None:
@@ -119,33 +117,15 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--file", type=Path, default=Path("output/ladders.csv"))
+    parser.add_argument("--folder", type=Path, default=Path("output/runs/ladders"))
     options = parser.parse_args()
-    seeds, path = range(options.seed, options.seed + options.runs), options.file
     names = options.problems or [str(problem.name) for problem in problems.suite(options.suite)]
     jobs = [
         Job(name, method, rate)
         for method, name in product(options.methods, names)
         for rate in (RATES if method in PEERS else [0.0])
     ]
-
-    def kept() -> pd.DataFrame:
-        rows = pd.read_csv(path) if path.exists() else pd.DataFrame(columns=[*Job._fields, "seed"])
-        return rows[rows["seed"].isin(seeds) & rows["problem"].isin(names)].drop_duplicates(
-            [*Job._fields, "seed"]
-        )
-
-    done = kept().groupby(list(Job._fields)).size()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(options.workers, env=ONE_THREAD) as pool:
-        futures = [
-            pool.submit(run, job, seeds) for job in jobs if done.get(tuple(job), 0) < len(seeds)
-        ]
-        for future in as_completed(futures):
-            future.result().to_csv(
-                path, mode="a", header=not path.exists(), index=False, float_format="%.5g"
-            )
-    show(kept())
+    show(pd.concat(run(job, options) for job in jobs))
 
 
 if __name__ == "__main__":

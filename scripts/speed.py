@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 import torch
 from loky import ProcessPoolExecutor
-from scipy import optimize, stats
+from scipy import optimize
 from support.common import Lab, run_experiments
 from support.meter import Meter, measure, measure_apart, peak_megabytes
-from support.trials import ONE_THREAD, log_late_gap
+from support.trials import ONE_THREAD, geometric_mean, log_late_gap
 from torch import Tensor
 
 import torchbf
@@ -120,7 +120,8 @@ def _trained(rate: float | None, width: int, rows: int, seed: int = 0) -> dict[s
     """The policy of examples/policy.py, by the default or by a bare Adam loop at that `rate`."""
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "policy.py"))
     torch.manual_seed(seed)
-    policy, within = example["make_policy"](width), []
+    policy = example["make_policy"](width)
+    within: list[float] = []
 
     def timed(*arguments: Any) -> Any:
         started = time.process_time()
@@ -287,11 +288,9 @@ def busy_workers(lab: Lab) -> None:
             whole = torchbf.minimize(problem, problem.budget, batch=workers, seed=seed)
             idle.append(share)
             logs.append(log_late_gap(problem, ours.history) - log_late_gap(problem, whole.history))
-        margin = stats.t.ppf(0.975, max(1, len(logs) - 1)) * np.std(logs) / np.sqrt(len(logs))
-        lower, ratio, upper = np.exp(np.mean(logs) + margin * np.array([-1, 0, 1]))
+        ratio = geometric_mean(logs)
         print(
-            f"{workers} workers: idle {statistics.mean(idle):.1%}, late gap "
-            f"{ratio:.2f} ({lower:.2f} to {upper:.2f}) times that of whole batches"
+            f"{workers} workers: idle {statistics.mean(idle):.1%}, late gap over batches' {ratio}"
         )
 
 

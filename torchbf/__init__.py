@@ -28,6 +28,7 @@ from .simulation.rowwise import rowwise
 from .simulation.weights import Weights
 from .solvers.astro.bfdf import AstroBFDF
 from .solvers.astro.df import AstroDF
+from .solvers.inside_out import inside_out
 from .solvers.interface import Answer, Asking, Query, Solver, Stop, Task
 from .solvers.loops import as_solver
 from .solvers.multilevel.method import Multilevel
@@ -80,6 +81,7 @@ __all__ = [
     "estimate_mean",
     "evaluate",
     "explain",
+    "inside_out",
     "minimize",
     "pointwise",
     "read_checkpoint",

@@ -60,14 +60,18 @@ def between(name: str, value: Any, low: float, high: float) -> float:
     return number
 
 
-def whole(name: str, value: Any, minimum: int = 1) -> int:
-    """Return `value` as an int of at least `minimum`."""
+def whole(
+    name: str, value: Any, minimum: int = 1, most: float = math.inf, advice: str = "give fewer"
+) -> int:
+    """Return `value` as an int from `minimum` to `most`. `advice` is for one that is too large."""
     try:
         number = operator.index(value)
     except TypeError:
         number = minimum - 1
     if number < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    if number > most:
+        raise ValueError(f"{name} can be at most {most:,}, not {number:,}; {advice}")
     return number
 
 

@@ -26,7 +26,7 @@ class Lab:
     def compare(
         self,
         store: str,
-        problems: Sequence[Benchmark],
+        problems: Sequence[Benchmark] | Mapping[str, Benchmark],
         methods: Methods,
         runs: int = 20,
         **options: Any,
@@ -85,6 +85,9 @@ class Lab:
         return folder / f"{name}.png"
 
 
+Experiment = Callable[[Lab], None]
+
+
 def parameters_of(problem: Benchmark) -> dict[str, str]:
     """The parameters listed in a built-in problem's name."""
     listed = str(problem.name).partition("(")[2].rstrip(")")
@@ -100,9 +103,13 @@ def show(title: str, comparison: Comparison) -> None:
     print(f"\n{title}\n{comparison}", flush=True)
 
 
-def run_experiments(description: str | None, experiments: Sequence[Callable[[Lab], None]]) -> None:
+def run_experiments(
+    description: str | None, experiments: Sequence[Experiment] | Mapping[str, Experiment]
+) -> None:
     """The command line of a script that offers these experiments by name."""
-    named = {experiment.__name__: experiment for experiment in experiments}
+    named = (
+        experiments if isinstance(experiments, Mapping) else {e.__name__: e for e in experiments}
+    )
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("experiments", nargs="+", choices=[*named, "all"])
     parser.add_argument("--quick", action="store_true", help="two runs of a few small problems")

@@ -71,7 +71,7 @@ def log_late_gap(problem: torchbf.Benchmark, history: list[torchbf.Record]) -> f
 def geometric_mean(logs: npt.ArrayLike) -> str:
     """From independent logarithms, in words, with Student's 95% interval."""
     sample = np.asarray(logs, dtype=float)
-    margin = stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample)
+    margin = stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample) if len(sample) > 1 else np.inf
     lower, mean, upper = np.exp(sample.mean() + margin * np.array([-1, 0, 1]))
     return f"{mean:.2g} ({lower:.2g} to {upper:.2g})"
 

@@ -2,24 +2,21 @@
 
 Run it with `PYTHONPATH=scripts`.
 
-The runs are shared with benchmarks.py, and the missing ones are made. A problem's `gain` is the
+A problem's `gain` is the
 gap without the low fidelity divided by the gap with it, as a geometric mean over the seeds and
 along the run. Where noise limits the search, that is about the factor on the budget.
 """
 
 import argparse
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from support.benchmark_plan import default, without_low
-from support.benchmark_runs import Job, make
-from support.trials import GAPS
+from support.trials import SHARES
 
-from torchbf import problems
+from torchbf import Benchmark, compare, problems
 
 # So that a run that lands on the optimum does not decide a geometric mean.
 LEAST_GAP = 1e-4
@@ -41,22 +38,20 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
-def comparisons(seed: int) -> Iterator[tuple[Job, Job]]:
-    """Each run of the default with a low fidelity, and the same run without one."""
+def pairs() -> Iterator[tuple[Benchmark, Benchmark]]:
+    """Each problem with a low fidelity, and the same without one."""
     for suite, chosen in SUITES.items():
         for problem in problems.suite(suite)[chosen]:
-            job = Job(suite, default(), str(problem.name), problem, seed)
-            alone = job._replace(entry=without_low(1)[0], problem=problem.replace(low=None))
-            yield job, alone
-            for label, changes in VARIANTS.items() if suite == "published-aside" else []:
-                variant = problems.get(problem.family, **changes)
-                yield job._replace(entry=job.entry._replace(label=label), problem=variant), alone
+            yield problem, (alone := problem.replace(low=None))
+            for changes in VARIANTS.values() if suite == "published-aside" else []:
+                yield problems.get(problem.family, **changes), alone
 
 
-def log_gap(job: Job, folder: Path) -> float:
-    path = job.path(folder)
-    row = json.loads(path.read_text()) if path.exists() else make(job, folder)
-    return float(np.log([max(row[gap], LEAST_GAP) for gap in GAPS]).mean())
+def log_gaps(problem: Benchmark, runs: int, folder: Path) -> np.ndarray:
+    store = folder / "runs" / ("with low" if problem.low else "without low")
+    found = compare(problem, "auto", runs=runs, replications=4000, checkpoints=20, store=store)
+    gaps = found.gaps(str(problem.name), "auto", SHARES)
+    return np.asarray(np.log(gaps.clip(min=LEAST_GAP)).mean(axis=1))
 
 
 def main() -> None:
@@ -65,11 +60,12 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("output"), help="keeps finished runs")
     parser.add_argument("--out", type=Path, default=Path("tests/data/low-gains.csv"))
     options = parser.parse_args()
-    folder = options.folder / "runs"
     rows = [
-        (job.problem.name, log_gap(alone, folder) - log_gap(job, folder))
-        for seed in range(options.runs)
-        for job, alone in comparisons(seed)
+        (problem.name, log)
+        for problem, alone in pairs()
+        for log in np.subtract(
+            *(log_gaps(p, options.runs, options.folder) for p in (alone, problem))
+        )
     ]
     logs = pd.DataFrame(rows, columns=["problem", "log"]).groupby("problem", sort=False)["log"]
     table = {"seeds": logs.count(), "gain": np.exp(logs.mean()), "log_stderr": logs.sem()}

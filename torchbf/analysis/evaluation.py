@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..definition import sizes
 from ..definition.criterion import output_names
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, Vector, check_inside, check_problem, round_into_box
 from ..driver.minimize import minimize
 from ..estimation.feasibility import Constraints
-from ..estimation.moments import mean_and_stderr
+from ..estimation.moments import mean_and_stderr, student
 from ..results.failures import commonest
 from ..results.result import Feasibility, Status
 from ..results.wording import printable, with_error
@@ -80,10 +79,8 @@ class Estimate:
 
     @property
     def interval(self) -> tuple[float, float]:
-        from scipy.special import stdtrit
-
         freedom = max(1, self.n_high - self.n_failed - 1)
-        margin = float(stdtrit(freedom, (1 + self.confidence) / 2)) * self.stderr
+        margin = student(freedom, (1 + self.confidence) / 2) * self.stderr
         return self.mean - margin, self.mean + margin
 
     def __repr__(self) -> str:
@@ -112,7 +109,9 @@ def evaluate(
     estimate is of that objective.
     """
     point = _checked_point(problem, x)
-    n = sizes.count("n", n, MAX_REPLICATIONS, "average several estimates with different seeds")
+    n = checks.whole(
+        "n", n, most=MAX_REPLICATIONS, advice="average several estimates with different seeds"
+    )
     seed = resolve_seed(seed)
     confidence = checks.between("confidence", confidence, 0, 1)
     grid = Grid(problem, point[None], n, seed)
@@ -164,7 +163,9 @@ def estimate_mean(
     if problem.risk is not None or problem.combine is not None:
         raise ValueError("estimate_mean knows only a mean; for a risk or combine, use evaluate")
     pilot = checks.whole("pilot", pilot, 3)
-    sizes.count("pilot", pilot, MAX_PILOT, "give fewer, since more are drawn as they are needed")
+    checks.whole(
+        "pilot", pilot, most=MAX_PILOT, advice="give fewer, since more are drawn as they are needed"
+    )
     solver = _MeanSolver(checks.positive("stderr", stderr), pilot)
     # Free of its box, so that a point whose variables are all fixed is sampled like any other.
     at_point = problem.replace(

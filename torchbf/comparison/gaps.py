@@ -117,7 +117,8 @@ class Gaps:
 
     def errors(self, run: Run) -> Array:
         """The standard errors that the judging leaves in those gaps."""
-        return self._errors(run) / (self._unit(run) or math.inf) * self._yardstick.feasible(run)
+        errors = self._errors(run) / (self._unit(run) or math.inf)
+        return np.where(self._yardstick.feasible(run), errors, 0.0)
 
     def shortfalls(self, run: Run) -> tuple[float, float]:
         """What each gap lacks because the optimum is unknown: likely, and at most."""

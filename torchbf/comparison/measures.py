@@ -59,7 +59,7 @@ class Measures:
         """1 for each late gap that the judging cannot tell from 0, and else 0."""
         errors = self.gaps[run.problem].errors(run)
         hidden = (self.curve(run) < RESOLVED * errors) & (errors > LEAST_GAP)
-        return self.at(run, 1.0 * hidden, LATE_SHARES)
+        return self.at(run, hidden.astype(float), LATE_SHARES)
 
     def log_late_gap(self, run: Run, guess: Guess = (0, 0)) -> float:
         own = self.gaps[run.problem]

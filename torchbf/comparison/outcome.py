@@ -138,7 +138,9 @@ class Comparison:
     def feasibility(self, problem: str, method: str) -> Band:
         """The share of runs whose answer is feasible at 0%, 1%, ... 100% of the budget."""
         feasible, runs = self.yardsticks[problem].feasible, self._measures.cell(problem, method)
-        return bootstrap(np.array([self._measures.at(r, 1.0 * feasible(r), SHARES) for r in runs]))
+        return bootstrap(
+            np.array([self._measures.at(r, feasible(r).astype(float), SHARES) for r in runs])
+        )
 
     def profile(self, method: str, tolerance: float = 0.01) -> Band:
         """The share of problems that have reached a gap by 0%, 1%, ... 100% of the budget."""

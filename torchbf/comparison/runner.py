@@ -9,12 +9,12 @@ from itertools import chain, groupby
 from typing import TypeAlias
 
 from .. import checks
-from ..definition import sizes
 from ..definition.benchmark import Benchmark
 from ..definition.loading import built_in
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
 from ..driver.minimize import progress_bar
+from ..driver.settings import MAX_BATCH
 from ..files.storage import PathLike
 from ..record.identity import describe_problem, describe_solver
 from ..simulation.processes import check_executor
@@ -89,20 +89,27 @@ def compare(
     """
     if checkpoints is not None:
         advice = "leave it out to judge every recommendation"
-        checkpoints = sizes.count("checkpoints", checkpoints, MAX_CHECKPOINTS, advice)
+        checkpoints = checks.whole("checkpoints", checkpoints, most=MAX_CHECKPOINTS, advice=advice)
     protocol = Protocol(
         checks.whole("seed", seed, minimum=0),
-        sizes.count("replications", replications, MAX_REPLICATIONS, "give fewer"),
+        checks.whole("replications", replications, most=MAX_REPLICATIONS),
         checkpoints,
         None if time_limit is None else checks.positive("time_limit", time_limit),
     )
-    runs = sizes.count("runs", runs, MAX_RUNS, "make several comparisons, with seeds far apart")
-    batch = sizes.count("batch", batch, sizes.MAX_BATCH, "give fewer")
+    runs = checks.whole(
+        "runs", runs, most=MAX_RUNS, advice="make several comparisons, with seeds far apart"
+    )
+    batch = checks.whole("batch", batch, most=MAX_BATCH)
     merge, workers = checks.whole("merge", merge), checks.whole("workers", workers)
     check_executor(executor, workers)
     named, solvers = _named_problems(problems), _named_methods(methods)
     total = runs * len(named) * len(solvers)
-    sizes.count("runs times problems times methods", total, MAX_TOTAL_RUNS, "compare them in parts")
+    checks.whole(
+        "runs times problems times methods",
+        total,
+        most=MAX_TOTAL_RUNS,
+        advice="compare them in parts",
+    )
     budgets = {name: _budget(name, problem, budget) for name, problem in named.items()}
     version = current_version()
     firsts = [

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from ..estimation.moments import student
+
 Array = npt.NDArray[np.float64]
 
 RESAMPLES = 2000
@@ -55,6 +57,4 @@ def jackknife_margin(estimates: Array) -> Array:
 
 
 def _t(count: int) -> float:
-    from scipy.special import stdtrit
-
-    return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2))
+    return student(count - 1, (1 + CONFIDENCE) / 2)

@@ -62,7 +62,9 @@ def check_declared(sample: Any) -> None:
         for part in sample.values() if isinstance(sample, Mapping) else sample:
             check_declared(part)
         return
-    is_frozen = hasattr(sample, "rvs") and not (callable(sample) and getattr(sample, "numargs", 1))
+    is_frozen = hasattr(sample, "rvs") and not (
+        callable(sample) and getattr(sample, "numargs", True)
+    )
     if not (is_frozen or isinstance(sample, Shocks | Scenarios | torch.distributions.Distribution)):
         hint = "; give a data set as Scenarios(data)" * hasattr(sample, "shape")
         raise TypeError(

@@ -150,8 +150,8 @@ def parameter(name: str, given: Any) -> Parameter:
     match given:
         case Choice():
             return Index(given)
-        case dict() if values := listed_choices(given):
-            return Index(Choice(*values))
+        case dict() if choices := listed_choices(given):
+            return Index(Choice(*choices))
         case (low, high, *flags) if all(isinstance(flag, str) for flag in flags):
             if not (math.isnan(_number(low)) or math.isnan(_number(high))):
                 return _range(name, float(low), float(high), flags)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..definition import sizes
 from ..definition.budget import Budget, BudgetTooSmallError
 from ..definition.problem import Problem, Vector, check_inside
 from ..estimation.differences import paired_differences, ranked
@@ -52,10 +51,10 @@ def checked_starts(problem: Problem, starts: Starts) -> int | Tensor:
     most = max(1, min(MAX_STARTS, MAX_NUMBERS // free**2))
     advice = "give fewer" if most == MAX_STARTS else f"give fewer for {free:,} free variables"
     if not hasattr(starts, "__len__"):
-        return sizes.count("starts", starts, most, advice)
+        return checks.whole("starts", starts, most=most, advice=advice)
     if isinstance(starts, dict):
         raise ValueError(f"starts must be a number, or a list of points such as [{starts}]")
-    sizes.count("starts, with x0,", len(starts) + 1, most, advice)
+    checks.whole("starts, with x0,", len(starts) + 1, most=most, advice=advice)
     points = []
     for i, point in enumerate(starts):  # type: ignore[arg-type]
         if isinstance(point, Mapping):

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, NoReturn, overload
 
 from .. import checks
-from ..definition import sizes
 from ..definition.modes import plain_tensors
 from ..definition.problem import Problem, check_problem
 from ..files.storage import PathLike
@@ -30,7 +29,7 @@ from .replay import replay
 from .requests import Requests
 from .run import Run
 from .search import chosen_solver
-from .settings import Settings
+from .settings import MAX_BATCH, Settings
 from .summary import return_to_start, summarise
 from .tails import warn_of_thin_tail
 from .validation import DEFAULT_VALIDATION
@@ -84,7 +83,7 @@ class Optimizer:
             problem=problem,
             solver=resolve_method(method),
             seed=resolve_seed(seed),
-            batch=sizes.count("batch", batch, sizes.MAX_BATCH, "give that many or fewer"),
+            batch=checks.whole("batch", batch, most=MAX_BATCH),
             starts=checked_starts(problem, starts),
             validation=share,
             data=None

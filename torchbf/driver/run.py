@@ -12,14 +12,13 @@ from ..definition.scaling import Scaling
 from ..record.events import Asked, Ended, Event, GivenUp, Paid, Raised, Recommended, Restarted
 from ..record.rows import Layout
 from ..results.result import Status
-from ..simulation.streams import SCRAMBLING
 from ..solvers.interface import Query, Stop, has_spares, spares
 from .deadline import Deadline
 from .history import History
 from .ledger import Ledger
 from .search import MAX_INITIAL_FAILURES, OUT_OF_BUDGET, begin_search
 from .settings import Settings
-from .steps import Steps
+from .steps import Search, Steps
 from .validation import Validation, rows_after, validate
 
 # The share of a search's rows that may still be in flight when its answer is fixed.
@@ -50,10 +49,10 @@ class Run:
         self.restored = False
         self.deadline: Deadline | None = None
         self.unwritten: list[Event] = []
-        self._search: Steps[Stop] | None = None
+        self._search: Search | None = None
         self._validating: Steps[Validation] | None = None
         self._stored: list[Paid] = []
-        self._noted, self._limit_when_ended, self._out_of_spares = 1, limit, False
+        self._noted, self._limit_when_ended = 1, limit
 
     @property
     def finished(self) -> bool:
@@ -114,17 +113,17 @@ class Run:
     @property
     def offers_spares(self) -> bool:
         """Whether there is a search, and it is one that can be asked for spare rows."""
-        return self._search is not None and has_spares(self._task)
+        return self._search is not None and has_spares(self._search.task)
 
     @property
     def must_wait(self) -> bool:
         """Whether the search is one that has no rows for a worker until its query is answered."""
-        return self.stop is None and self._search is not None and not has_spares(self._task)
+        return self.stop is None and self._search is not None and not has_spares(self._search.task)
 
     @property
     def can_spare(self) -> bool:
         """Whether to ask the waiting search for more rows."""
-        if self.stop or self._search is None or self.must_wait or self._out_of_spares:
+        if self.stop or self._search is None or self.must_wait or self._search.out_of_spares:
             return False
         return self.deadline is None or self.deadline.allows(self.ledger.budget.high_cost)
 
@@ -132,13 +131,13 @@ class Run:
         """Order the spare rows that the search offers, as far as the budget has room for them."""
         ledger, search = self.ledger, self._search
         assert search is not None
-        offered, ordered = spares(self._task), False
+        offered, ordered = spares(search.task), False
         for query, receive in offered:
             if not ledger.can_spare(query.fidelity, int(query.counts.sum())):
                 break
             rows, ordered = search.layout.rows(query, ledger.next_id), True
             ledger.add_spare(rows, partial(self._deliver, search, query, receive))
-        self._out_of_spares = not ordered
+        search.out_of_spares = not ordered
         self._note_records()
         if offered and not ordered and self._last_rows_hardly_matter:
             ledger.set_aside()
@@ -150,7 +149,9 @@ class Run:
         if not self._awaits_last_spares:
             self._pass_on_answer()
         elif self._search and not self._spares_matter:
-            spares(self._task)  # For this the solver takes in what has arrived, and recommends.
+            spares(
+                self._search.task
+            )  # For this the solver takes in what has arrived, and recommends.
             self._await_query(self._search, self.deadline)
 
     def _pass_on_answer(self) -> None:
@@ -169,8 +170,6 @@ class Run:
             if self._budget_has_grown:
                 self.search()
         elif self._search:
-            if paid.rows.fidelity in ("high", "both"):
-                self._task.precision = paid.outputs.precision
             if not self._always_fails:
                 self._search.send(paid)
             self._await_query(self._search, self.deadline)
@@ -233,7 +232,7 @@ class Run:
         return paused or stop.status is Status.TIME_LIMIT
 
     def _deliver(
-        self, search: Steps[Stop], query: Query, receive: Callable[[Any], object], paid: Paid
+        self, search: Search, query: Query, receive: Callable[[Any], object], paid: Paid
     ) -> None:
         self.history.watch(paid, query.points)
         receive(search.answer(query, paid.outputs, None))
@@ -247,18 +246,14 @@ class Run:
         self._stored.append(paid)
         self.history.watch(paid, self.history.scaled(paid.rows.points))
 
-    def _begin_search(self) -> Steps[Stop]:
-        self._task, steps = begin_search(self._settings, self.ledger, self.history, self._stored)
-        unused = self.ledger.next_input[False]
-        if self._task.quasi_random:  # Or the solver's blocks would not be aligned.
-            unused += -unused % SCRAMBLING
-        layout = Layout(self._scaling, self._task.crn, False, unused)
-        return Steps(steps, self._settings, self._scaling, layout)
+    def _begin_search(self) -> Search:
+        task, steps = begin_search(self._settings, self.ledger, self.history, self._stored)
+        return Search(task, steps, self._settings, self._scaling, self.ledger.next_input[False])
 
-    def _await_query(self, search: Steps[Stop], deadline: Deadline | None = None) -> None:
+    def _await_query(self, search: Search, deadline: Deadline | None = None) -> None:
         """Wait for the rows of the search's query, or else end the search."""
         self._note_records()
-        budget, self._out_of_spares = self.ledger.budget, False
+        budget, search.out_of_spares = self.ledger.budget, False
         if self._reason_to_stop(search):
             self.ledger.drop_unused_spares()
         if stop := self._reason_to_stop(search):
@@ -276,7 +271,7 @@ class Run:
         else:
             self.ledger.want(search.layout.rows(query, self.ledger.next_id))
 
-    def _reason_to_stop(self, search: Steps[Stop]) -> Stop | None:
+    def _reason_to_stop(self, search: Search) -> Stop | None:
         """What keeps the search from going on, if anything but time does."""
         query, budget, name = search.query, self.ledger.budget, self._settings.solver.name
         if self._always_fails:

@@ -13,6 +13,8 @@ from ..record.identity import describe_problem, describe_solver, digest
 from ..solvers.interface import Solver
 from ..solvers.plus.method import AstroBFDFPlus
 
+MAX_BATCH = 1_000_000  # Rows of one call that a search may plan for.
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:

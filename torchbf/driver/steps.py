@@ -12,7 +12,8 @@ from ..definition.scaling import Scaling
 from ..record.events import GradientSums, Paid
 from ..record.rows import Layout
 from ..simulation.outputs import Outputs
-from ..solvers.interface import Answer, Asking, EntrywiseQuery, Query, T
+from ..simulation.streams import SCRAMBLING
+from ..solvers.interface import Answer, Asking, EntrywiseQuery, Query, Stop, T, Task
 from .settings import Settings
 
 
@@ -89,3 +90,29 @@ class Steps(Generic[T]):
         if query.gradient and (both or levels[index].gradient_cost is None):
             raise ValueError(f"{solver} needs a problem with gradients of {query.fidelity}")
         return query if both else replace(query, fidelity=levels[index].name)
+
+
+class Search(Steps[Stop]):
+    """A solver's steps on its `task`.
+
+    Attributes:
+        out_of_spares: Whether it has no further rows for idle workers until its query is answered.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        steps: Asking[Stop],
+        settings: Settings,
+        scaling: Scaling,
+        first_input: int,
+    ) -> None:
+        self.task, self.out_of_spares = task, False
+        if task.quasi_random:  # Or the solver's blocks would not be aligned.
+            first_input += -first_input % SCRAMBLING
+        super().__init__(steps, settings, scaling, Layout(scaling, task.crn, False, first_input))
+
+    def send(self, paid: Paid) -> None:
+        if paid.rows.fidelity in ("high", "both"):
+            self.task.precision = paid.outputs.precision
+        super().send(paid)

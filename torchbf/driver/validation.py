@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..estimation.differences import paired_loss
 from ..estimation.feasibility import LEVEL, Assessment
-from ..estimation.moments import mean_and_stderr
+from ..estimation.moments import mean_and_stderr, student
 from ..estimation.noise import Noise
 from ..results.result import CLEAR_LOSS, Feasibility
 from ..results.wording import with_error
@@ -102,9 +102,7 @@ def validate(history: History, rows: int, crn: bool) -> Asking[Validation]:
         loss = with_error(-gain, gain_stderr)
         return at_x0._replace(rejection=f"was worse than x0 by {loss} on fresh replications")
 
-    from scipy.special import stdtrit
-
-    improved = gain > float(stdtrit(at_start - 1, 1 - LEVEL)) * gain_stderr
+    improved = gain > student(at_start - 1, 1 - LEVEL) * gain_stderr
     if verdict is not None and start_verdict is not None:
         improved = verdict.feasible and (improved or not start_verdict.feasible)
     return at_x._replace(gain=gain, gain_stderr=gain_stderr, improved=improved)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..results.result import Feasibility
 from ..results.wording import with_error
-from .moments import mean_and_stderr
+from .moments import mean_and_stderr, student
 from .noise import Noise
 
 # Of each one-sided test.
@@ -105,7 +105,7 @@ class _Constraint:
 
     def estimate(self, values: Tensor, level: float) -> _Estimate:
         """From finite `values` `[n]`. The lower bound is at `level`, and the upper at `LEVEL`."""
-        from scipy.special import betaincinv, stdtrit
+        from scipy.special import betaincinv
 
         (mean, stderr), n = mean_and_stderr(values), len(values)
         if n < 2:
@@ -115,8 +115,8 @@ class _Constraint:
             # The event may have a chance as large as this, and yet not happen in n tries.
             chance = 1 - LEVEL ** (1 / n)
             return _Estimate(low, self._jump / n, low, low + chance * self._jump)
-        lower = mean - float(stdtrit(n - 1, 1 - level)) * stderr
-        upper = mean + float(stdtrit(n - 1, 1 - LEVEL)) * stderr
+        lower = mean - student(n - 1, 1 - level) * stderr
+        upper = mean + student(n - 1, 1 - LEVEL) * stderr
         if n > 2 and len(set(values.tolist())) == 2:
             # Student's t is far off for a few events, so these are Clopper and Pearson's bounds.
             events = int((values == high).sum())

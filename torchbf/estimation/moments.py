@@ -85,3 +85,10 @@ def efficiency(correlation: float, cost: float, has_both: bool) -> float:
     if cost >= 1 or shared * paired <= (1 - shared) * cost:
         return 1.0
     return max(1.0, 1 / (math.sqrt((1 - shared) * paired) + math.sqrt(shared * cost)) ** 2)
+
+
+def student(freedom: int, probability: float) -> float:
+    """That quantile of Student's t distribution."""
+    from scipy.special import stdtrit  # Slow to import.
+
+    return float(stdtrit(freedom, probability))

@@ -14,8 +14,8 @@ from ..definition.modes import callers_tensors, plain_tensors
 from ..definition.problem import Oracle, Problem
 from ..results.failures import Failures, collecting
 from . import trees
-from .gradients import differentiate, read_with_gradients
-from .oracles import Request, read_rows, simulate
+from .gradients import differentiate, read_returned
+from .oracles import Request, simulate
 from .outputs import Outputs
 from .pointwise import Pointwise
 from .rowwise import Part, Rowwise
@@ -35,9 +35,7 @@ def call(
         run = _from_inference_mode if torch.is_inference_mode_enabled() else simulate
         output = run(problem, request, simulator)
     with plain_tensors():
-        if problem.gradient and request.fidelity != "both":
-            return read_with_gradients(problem, request, output), reported
-        return read_rows(problem, output, request.fidelity, len(request)), reported
+        return read_returned(problem, request, output), reported
 
 
 def is_pointwise(problem: Problem, fidelity: Fidelity) -> bool:

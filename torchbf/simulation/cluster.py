@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..definition import sizes
 from ..definition.problem import Oracle
 from . import trees
 from .generators import reseed_copies, this_process
@@ -73,7 +72,12 @@ class Cluster(Executor):
             ray.init(address)
         elif self._owns_ray:
             if workers is not None:
-                sizes.count("workers", workers, MAX_WORKERS, "give the address of a larger cluster")
+                checks.whole(
+                    "workers",
+                    workers,
+                    most=MAX_WORKERS,
+                    advice="give the address of a larger cluster",
+                )
             _start_local(workers)
         resources = ray.cluster_resources()
         # A remote cluster may have scaled down, and will add the machines that a call asks for.

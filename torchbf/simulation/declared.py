@@ -81,13 +81,13 @@ class _Path(_Source):
         self.shape = math.ceil(shocks.steps / self._span), math.prod(shocks.shape)
 
     def ranks(self) -> np.ndarray:
-        return super().ranks() // self.shape[1]
+        return np.arange(self.shape[0]).repeat(self.shape[1])
 
     def draw(self, even: Tensor, block: Block, index: int) -> Tensor:
         shape, (spans, sources) = (self._shocks.steps, *self._shocks.shape), self.shape
         if not even.numel():
             return torch.from_numpy(block.plain.standard_normal((block.rows, *shape)))
-        sums = _waves(spans) @ torch.special.ndtri(self._completed(even, block))
+        sums: Tensor = _waves(spans) @ torch.special.ndtri(self._completed(even, block))
         if self._span == 1:
             return sums.view(-1, *shape)
         # Normals from 24 random bits take a third of the time, and are ample within a span.

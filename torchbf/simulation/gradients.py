@@ -29,13 +29,13 @@ def differentiate(problem: Problem, request: Request, simulator: Oracle) -> Outp
     if getattr(simulator, "itself", None) is simulator:
         remote = vars(simulator)["with_gradients"]
         output, gradients = remote(request.x, request.xi, request.weights, problem._criterion.width)
-        return completed(problem, request, read_with_gradients(problem, request, output), gradients)
+        return completed(problem, request, read_returned(problem, request, output), gradients)
     width = problem._criterion.width
     with differentiable(request.x, width) as x, lending(lasting=False) as loan:
         # A copy, since nothing may write into a leaf of the graph.
         output = simulate(problem, replace(request, x=x.clone()), simulator)
         with plain_tensors():
-            outputs, gradients = read_with_gradients(problem, request, output), None
+            outputs, gradients = read_returned(problem, request, output), None
         if outputs.gradients is None and not outputs.failed.all():
             with loan.backward():
                 gradients = jacobian(as_graph(output, len(x), width), x, request.weights)
@@ -77,8 +77,10 @@ def completed(
     return replace(outputs, gradients=gradients)
 
 
-def read_with_gradients(problem: Problem, request: Request, output: Any) -> Outputs:
-    """Read an output in which each row's values may be followed by their gradients."""
+def read_returned(problem: Problem, request: Request, output: Any) -> Outputs:
+    """What a simulator has returned: each row's values, perhaps followed by their gradients."""
+    if not problem.gradient or request.fidelity == "both":
+        return read_rows(problem, output, request.fidelity, len(request))
     rows, width, parts = len(request), problem._criterion.width, _columns(output)
     shapes = [getattr(part, "shape", ()) for part in parts]
     numbers = sum(math.prod(shape[1:]) for shape in shapes)

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..definition.modes import plain_tensors
 from ..definition.problem import Oracle, Problem
 from . import trees
-from .gradients import as_graph, completed, differentiable, jacobian, read_with_gradients
+from .gradients import as_graph, completed, differentiable, jacobian, read_returned
 from .lending import lending
-from .oracles import Request, explaining_types, read_rows
+from .oracles import Request, explaining_types
 from .outputs import Outputs, joined
 
 # Calls a function with each tuple of arguments, here or on workers.
@@ -109,9 +109,7 @@ def _with_gradients(
 
 
 def _read(problem: Problem, request: Request, output: Any, sums: Tensor | None) -> Outputs:
-    if not problem.gradient or request.fidelity == "both":
-        return read_rows(problem, output, request.fidelity, len(request))
-    outputs = read_with_gradients(problem, request, output)
+    outputs = read_returned(problem, request, output)
     if not request.gradient:
         return outputs
     if outputs.gradients is not None or outputs.failed.all():

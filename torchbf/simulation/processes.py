@@ -23,7 +23,7 @@ from typing import Any
 import cloudpickle
 import torch
 
-from ..definition import sizes
+from .. import checks
 
 # Processes on one machine.
 MAX_WORKERS = 1024
@@ -37,7 +37,7 @@ class WorkerDied(RuntimeError):
 
 def check_executor(executor: object, workers: int) -> None:
     """Refuse what is no executor, one that comes with `workers`, and too many `workers`."""
-    sizes.count("workers", workers, MAX_WORKERS, "give at most one for each processor")
+    checks.whole("workers", workers, most=MAX_WORKERS, advice="give at most one for each processor")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a Cluster or a concurrent.futures one, not {executor!r}")
     if executor is not None and workers != 1:

@@ -97,7 +97,7 @@ class Weights:
                 f"rows of that many, but has shape {list(x.shape)}"
             )
         # The backward pass of one split fills one tensor like x, and that of each slice another.
-        parts = x.split([stop - start for start, stop in self._pieces], dim=-1)  # type: ignore[no-untyped-call]
+        parts = x.split([stop - start for start, stop in self._pieces], dim=-1)
         pieces = dict(zip(self._pieces, parts, strict=True))
         with in_use:
             return {name: self._decoded(name, x, pieces) for name in self._slots}

@@ -217,6 +217,14 @@ class Task:
         """What is left. A query that costs more ends the run, unanswered and unpaid."""
         return self._budget.remaining
 
+    def check_size(self, method: str, most: int) -> None:
+        """Refuse more than `most` variables, with which `method` would hang or fill the memory."""
+        if self.dim > most:
+            raise ValueError(
+                f"{method} takes up to {most} free variables, not {self.dim}; "
+                "fix some of them by making lower equal to upper, or use method='multilevel'"
+            )
+
     def resolution(self, x: Tensor) -> float:
         """The shortest step from `x` `[k]` that is not lost to rounding."""
         return self._scaling.resolution(self._origin + x)

@@ -1,4 +1,4 @@
-"""Limits on a trust region's scaled radius, and on its number of variables."""
+"""Limits on a trust region's scaled radius."""
 
 from torch import Tensor
 
@@ -8,15 +8,6 @@ from .interface import Task
 UNBOUNDED_RADIUS = 1e6
 # The root of float64's precision: near a minimum, shorter steps change f by rounding alone.
 SMALLEST_RADIUS = 2.0**-26
-
-
-def check_variables(task: Task, method: str, most: int) -> None:
-    """Refuse a problem whose memory or time would be out of reach."""
-    if task.dim > most:
-        raise ValueError(
-            f"{method} takes up to {most} free variables, not {task.dim}; "
-            "fix some of them by making lower equal to upper, or use method='multilevel'"
-        )
 
 
 def min_radius(task: Task, centre: Tensor, unit: float = 1.0) -> float:

@@ -4,9 +4,7 @@ import math
 import random
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
-from queue import SimpleQueue
+from contextlib import closing, contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +13,7 @@ from torch import Tensor
 
 from .. import checks
 from ..results.result import Status
+from .inside_out import inside_out
 from .interface import Asking, Query, Solver, Stop, Task, frame
 
 # A point may be outside the box by this share of a variable's scale, as rounding leaves it.
@@ -107,39 +106,17 @@ class _Loop(Solver):
         return self._name
 
     def solve(self, task: Task) -> Asking[Stop]:
-        """The loop has a thread of its own, but never works at the same time as the driver."""
-        queries: SimpleQueue[Query | BaseException | None] = SimpleQueue()
-        answers: SimpleQueue[Tensor | None] = SimpleQueue()
-
-        def ask(query: Query) -> Tensor:
-            queries.put(query)
-            if (answer := answers.get()) is None:
-                answers.put(None)  # For any other thread, and any later call.
-                raise GeneratorExit
-            return answer
-
-        def work() -> None:
-            try:
-                self._loop(Objective(task, ask))
-                queries.put(None)
-            except BaseException as error:
-                queries.put(error)
-
         generators = _OwnGenerators(int(torch.randint(2**31, (), generator=task.generator)))
-        resume: Callable[[], None] = threading.Thread(target=work, daemon=True).start
-        try:
+        answer = None
+        with closing(inside_out(lambda ask: self._loop(Objective(task, ask)))) as queries:
             while True:
-                with generators.installed():
-                    resume()
-                    event = queries.get()
-                if isinstance(event, BaseException):
-                    raise event
-                if event is None:
+                try:
+                    with generators.installed():
+                        query = queries.send(answer)
+                except StopIteration:
                     spent = task.remaining < task.high_cost
                     return Stop(Status.BUDGET if spent else Status.STOPPED, "the loop has ended")
-                resume = partial(answers.put, (yield event))
-        finally:
-            answers.put(None)
+                answer = yield query
 
 
 class _OwnGenerators:

@@ -11,7 +11,7 @@ from ...estimation.moments import mean_and_variance
 from ...results.result import Diagnostic, Status
 from ..extremes import HUGE
 from ..interface import Asking, Solver, Stop, Task
-from ..limits import UNBOUNDED_RADIUS, check_variables, min_radius
+from ..limits import UNBOUNDED_RADIUS, min_radius
 from ..quadratic import Quadratic, interpolate
 from .adaptive import Precision
 from .design import Design, coordinate_design, reusing_design
@@ -84,7 +84,7 @@ class Search:
     """
 
     def __init__(self, settings: AstroSettings, task: Task, use_low: bool) -> None:
-        check_variables(task, settings.name, MAX_VARIABLES)
+        task.check_size(settings.name, MAX_VARIABLES)
         self.settings, self.task = settings, task
         self.sampler = Sampler(task, use_low)
         self.centre = self.sampler.site(task.x0)

@@ -79,7 +79,7 @@ class Lagrangian(Meter):
         means, weights = self.anchor
         at_anchor = self.exactly(means.expand(len(query.points), -1), query.points) @ self.factors
         tangent: Tensor = (rows - means) @ (self.factors[: len(weights)] @ weights)
-        return tangent + at_anchor.repeat_interleave(torch.tensor(query.counts))
+        return torch.add(tangent, at_anchor.repeat_interleave(torch.tensor(query.counts)))
 
     def admitted(self, points: Tensor) -> Tensor:
         if not len(normals := self._known_normals):

@@ -6,7 +6,6 @@ from typing import ClassVar
 from ... import checks
 from ...results.result import Status
 from ..interface import Asking, Solver, Stop, Task, offer_spares
-from ..limits import check_variables
 from .opening import Opening
 from .orders import Orders
 from .search import Search, window
@@ -40,7 +39,7 @@ class AstroBFDFPlus(Solver):
         checks.positive("initial_radius", self.initial_radius)
 
     def solve(self, task: Task) -> Asking[Stop]:
-        check_variables(task, self.name, MAX_VARIABLES)
+        task.check_size(self.name, MAX_VARIABLES)
         orders = Orders(task, window(task))
         opening = Opening(task, orders, self.initial_radius)
         if region := opening.around_data():  # Earlier data give an answer before anything is paid.

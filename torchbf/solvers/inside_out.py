@@ -6,17 +6,19 @@ from queue import SimpleQueue
 from typing import Any
 
 
-def inside_out(run: Callable[[Callable[[Any], float]], Any]) -> Generator[Any, float, Any]:
+def inside_out(run: Callable[[Callable[[Any], Any]], Any]) -> Generator[Any, Any, Any]:
     """Turn `run(f)` into a generator that yields the arguments of `f` and is sent its values.
 
-    `run` has a thread of its own, but never works at the same time as the caller.
+    This serves a library that insists on calling the objective itself. `run` has a thread of its
+    own, but never works at the same time as the caller. Closing the generator ends it.
     """
     events: SimpleQueue[tuple[str, Any]] = SimpleQueue()
-    values: SimpleQueue[float | None] = SimpleQueue()
+    values: SimpleQueue[Any] = SimpleQueue()
 
-    def objective(x: Any) -> float:
+    def objective(x: Any) -> Any:
         events.put(("call", x))
         if (value := values.get()) is None:
+            values.put(None)  # For any other thread, and any later call.
             raise GeneratorExit
         return value
 
