@@ -86,7 +86,8 @@ def _run_scipy(task: Task, ask: Callable[[Any], Any]) -> None:
     def at(x: np.ndarray) -> Any:
         if x.tobytes() not in latest:
             answer = [each.numpy() for each in ask((x.copy(), None))]
-            latest.clear()
+            if len(latest) > 64:  # Line searches return to recent points alone.
+                del latest[next(iter(latest))]
             latest[x.tobytes()] = answer
         return latest[x.tobytes()]
 

@@ -55,7 +55,7 @@ def make_problem(weights, step=swing):
     )
 
 
-def main(budget=100_000, backend="inductor"):
+def main(budget=40_000, backend="inductor"):
     torch.manual_seed(0)
     weights = torchbf.Weights(policy := make_policy())
     problem = make_problem(weights, torch.compile(swing, dynamic=True, backend=backend))

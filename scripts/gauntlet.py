@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 from concurrent.futures import as_completed
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 from loky import ProcessPoolExecutor
-from support.trials import LEAST_GAP, ONE_THREAD, Row, geometric_mean
+from support.trials import LEAST_GAP, ONE_THREAD, Row, declared, geometric_mean
 from torch import Tensor
 
 import torchbf
@@ -63,8 +64,8 @@ def gaps(problem: Benchmark, points: Tensor) -> Tensor:
     return (excess[1:] / excess[0]).nan_to_num(1e9).clamp(LEAST_GAP, 1e9)
 
 
-def run_default(case: Case) -> Row:
-    problem = case.problem()
+def run_default(case: Case, declare: bool = False) -> Row:
+    problem = declared(case.problem()) if declare else case.problem()
     batch = WIDE_BATCH if case.variation == "wide-batch" else 1
     with warnings.catch_warnings(action="ignore"):
         result = torchbf.minimize(problem, problem.budget, seed=case.number, batch=batch)
@@ -167,6 +168,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first case's number")
     parser.add_argument("--count", type=int, default=70, help="cases in each cut")
     parser.add_argument("--release", action="store_true", help="keep the runs as the release's")
+    parser.add_argument("--declared", action="store_true", help="declare the random inputs")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--file", type=Path, default=Path(__file__).with_name("gauntlet.csv"))
     options = parser.parse_args()
@@ -175,7 +177,7 @@ def main() -> None:
         known = kept(options.file, "peer").index
         if missing := [case for case in wanted if case not in known]:
             keep(options.file, "peer", run_all(run_peer, missing, options.workers))
-        own = run_all(run_default, wanted, options.workers)
+        own = run_all(partial(run_default, declare=options.declared), wanted, options.workers)
         if options.release:
             keep(options.file, "release", own)
         release, peer = (

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from gauntlet import cases
 from loky import get_reusable_executor
-from support.trials import LATE_SHARES, LEAST_GAP, ONE_THREAD, geometric_mean
+from support.trials import LATE_SHARES, LEAST_GAP, ONE_THREAD, declared, geometric_mean
 from torch import Tensor
 
 import torchbf
@@ -149,6 +149,7 @@ def coverage(seeds: range) -> None:
         "a calibration": problems.get("volatilities").replace(budget=4000),
         "a ratio": problems.get("upkeep").replace(budget=1000),
         "a CVaR at 0.99": risky,
+        "declared inputs": declared(problems.get("gauntlet-logistic", number=2), budget=600),
     }
 
     def covers(problem: Any, seed: int) -> bool:
@@ -159,19 +160,8 @@ def coverage(seeds: range) -> None:
         print(f"{name}: {each(covers, [(problem, seed) for seed in seeds]).sum()} of {len(seeds)}")
 
 
-def declared(problem: Any, **changes: Any) -> Benchmark:
-    """With its standard normal inputs declared, as a path if they have two axes or more."""
-    shape = problem.sample(1, torch.Generator()).shape[1:]
-    normals = torch.distributions.Normal(torch.zeros(shape, dtype=torch.float64), 1.0)
-    changed: Benchmark = problem.replace(
-        sample=torchbf.Shocks(*shape) if len(shape) > 1 else normals
-    )
-    return changed.replace(**changes)
-
-
-def equations(seeds: range, names: Sequence[str] = ("epidemic", "portfolio", "suspension")) -> None:
+def equations(seeds: range, names: Sequence[str] = ("epidemic", "portfolio")) -> None:
     """The late gap on smooth equations with plain inputs, over that with declared ones."""
-    table = {}
     for name, gradient in product(names, (True, False)):
         problem = problems.get(name).replace(low=None, gradient=gradient)
         if gradient or problem.dim <= 20:
@@ -182,12 +172,45 @@ def equations(seeds: range, names: Sequence[str] = ("epidemic", "portfolio", "su
             row = {"late gap": geometric_mean(own), "plain / that": geometric_mean(plain - own)}
             if peers:
                 row["that / fixed-sample"] = geometric_mean(own - min(peers, key=np.mean))
-            table[name, "gradients" if gradient else "values"] = row
-    print(pd.DataFrame(table).T.to_string(na_rep=""))
+            print(name, "with gradients" if gradient else "on values", row, flush=True)
+
+
+def unsuited(seeds: range) -> None:
+    """The late gap with declared inputs over that with plain ones, where they should gain little."""
+    spread = torch.distributions.Normal(torch.zeros(20_000), 1.0)
+    wide = Benchmark(
+        lambda x, z: (
+            (x - 1 + z.view(len(z), 10, 2, -1).prod(dim=2).sum(dim=2) / 32).square().sum(1)
+        ),
+        sample=lambda n, generator: torch.randn(n, 20_000, generator=generator),
+        x0=[0.0] * 10,
+        gradient=True,
+        budget=1500,
+        true_mean=lambda x: (x - 1).square().sum(dim=1),
+        optimum=0.0,
+    )
+    jumps = problems.get("stockpile").replace(low=None, budget=4000)
+    rare = [problems.get("gauntlet-rare-cost", number=seed) for seed in seeds]
+    pairs = {
+        "jumps": [(jumps, declared(jumps))] * len(seeds),
+        "20,000 dimensions": [(wide, wide.replace(sample=spread))] * len(seeds),
+        "rare costs": [(problem, declared(problem)) for problem in rare],
+    }
+    for name, own in pairs.items():
+        runs = [(problem, seed) for pair, seed in zip(own, seeds, strict=True) for problem in pair]
+        print(name, geometric_mean(np.diff(each(judged, runs)[:, 0].reshape(-1, 2))[:, 0]))
 
 
 def main() -> None:
-    counts = {means: 10, limited: 10, chance: 20, gauntlet: 70, coverage: 200, equations: 10}
+    counts = {
+        means: 10,
+        limited: 10,
+        chance: 20,
+        gauntlet: 70,
+        coverage: 200,
+        equations: 10,
+        unsuited: 20,
+    }
     named = {experiment.__name__: experiment for experiment in counts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiments", nargs="+", choices=list(named))

@@ -13,11 +13,10 @@ def test_the_readme_example_is_the_demo_and_finds_a_good_plan():
     ours, theirs, result = names["problem"], DEMO["problem"], names["result"]
     x = torch.stack([ours.x0, result.x])
     assert ours.levels == theirs.levels
+    assert repr(ours.sample) == repr(theirs.sample)
+    weather = torch.randn(2, 1536, generator=torch.Generator(), dtype=torch.float64)
     for level in ours.levels:
-        first, second = (
-            each.simulator(level.name)(x, each.sample(2, torch.Generator().manual_seed(0)))
-            for each in (ours, theirs)
-        )
+        first, second = (each.simulator(level.name)(x, weather) for each in (ours, theirs))
         assert first.equal(second)
     assert result.budget == DEMO["BUDGET"]
     # The start is more than 500 above the best plan.

@@ -68,6 +68,16 @@ def log_late_gap(problem: torchbf.Benchmark, history: list[torchbf.Record]) -> f
     return float((excess[1:] / excess[0]).nan_to_num(1.0).clamp(min=LEAST_GAP).log().mean())
 
 
+def declared(problem: Any, **changes: Any) -> torchbf.Benchmark:
+    """With its standard normal inputs declared, as a path if they have two axes or more."""
+    shape = problem.sample(1, torch.Generator()).shape[1:]
+    normals = torch.distributions.Normal(torch.zeros(shape, dtype=torch.float64), 1.0)
+    changed: torchbf.Benchmark = problem.replace(
+        sample=torchbf.Shocks(*shape) if len(shape) > 1 else normals
+    )
+    return changed.replace(**changes)
+
+
 def geometric_mean(logs: npt.ArrayLike) -> str:
     """From independent logarithms, in words, with Student's 95% interval."""
     sample = np.asarray(logs, dtype=float)

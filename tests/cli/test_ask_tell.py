@@ -223,7 +223,7 @@ def test_a_run_file_in_a_code_page_may_have_foreign_comments_only(encoding, caps
 
 def test_gradients_go_by_name_in_the_values_that_the_rows_show():
     Path("run.toml").write_text(
-        'budget = 400\nseed = 0\ngradient = true\nmethod = "multilevel"\nbatch = 8\n'
+        'budget = 200\nseed = 0\ngradient = true\nmethod = "multilevel"\nbatch = 8\n'
         'x0 = { a = 0.1, b = 0.0 }\n[space]\na = [0.01, 100, "log"]\nb = [-5, 5]\n'
     )
     while ask() == 0:

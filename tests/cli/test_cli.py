@@ -166,7 +166,8 @@ def test_flags_take_any_spelling_and_values_keep_theirs(monkeypatch):
     )
     assert str(received.pop("store")) == "My_Runs"
     counts = {"batch": 100, "runs": 3, "merge": 20, "workers": 1, "replications": 1500}
-    assert received == counts | {"seed": 2**53 + 1, "time_limit": 2.5, "budget": None}
+    flags = {"random_x0": False}
+    assert received == counts | {"seed": 2**53 + 1, "time_limit": 2.5, "budget": None} | flags
     assert all(type(received[name]) is int for name in counts)
 
 

@@ -162,7 +162,7 @@ def test_two_workers_give_the_table_of_one():
     ("changes", "message"),
     [
         ({"budget": 99}, "budget was 60.0 and is now 99"),
-        ({"replications": 5}, "replications was 200 and is now 5"),
+        ({"seed": 5}, "seed was 0 and is now 5"),
         ({"problems": bowl(upper=2)}, r"upper was \[1.0, 1.0\]"),
         ({"problems": bowl(high=lambda x, xi: 2 * high(x, xi))}, "high gave"),
         ({"methods": {"m": torchbf.AstroDF(eta=0.3)}}, r"is now astro-df\(eta=0.3\)"),

@@ -98,7 +98,7 @@ def test_a_start_at_the_optimum_and_too_few_iterations_are_named():
     with pytest.warns(RuntimeWarning) as caught:
         comparison = torchbf.compare(problem, "cma", budget=12, runs=2)
     assert "start of Ackley is judged to be at its optimum" in str(caught[0].message)
-    assert "cma made fewer than three iterations" in str(caught[1].message)
+    assert "cma made fewer than three iterations" in repr(comparison)
     assert comparison.table().final_gap.max() <= 1
 
 

@@ -72,11 +72,11 @@ def test_a_slow_first_call_does_not_end_the_run(clock):
 
 def test_each_call_goes_on_for_the_time_limit_until_the_budget_ends(clock, tmp_path):
     spy, results = Spy(bowl(high=clock.simulate)), []
-    for _ in range(4):
+    for _ in range(5):
         results.append(run(spy.problem, 300, time_limit=100, checkpoint=tmp_path / "run.jsonl"))
-    assert [result.status for result in results] == ["time_limit"] * 2 + ["budget"] * 2
+    assert [result.status for result in results] == ["time_limit"] * 3 + ["budget"] * 2
     assert str(results[-1]) == str(results[-2])
-    assert [result.improved for result in results] == [None, None, True, True]
+    assert [result.improved for result in results] == [None] * 3 + [True] * 2
     assert results[-1].evaluations.validation.sum() == 16
     assert all("stored" not in result.message for result in results)
     assert results[-1].cost == spy.rows("high") <= 300

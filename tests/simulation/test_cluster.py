@@ -12,8 +12,9 @@ from helpers import bowl, high, low, path_of
 
 import torchbf
 from torchbf.simulation.calls import call
-from torchbf.simulation.cluster import _joined, simulate_on
+from torchbf.simulation.cluster import simulate_on
 from torchbf.simulation.generators import this_process
+from torchbf.simulation.outputs import joined
 
 # One Ray serves them all.
 pytestmark = pytest.mark.xdist_group("ray")
@@ -182,13 +183,13 @@ def test_a_loss_on_any_executor_costs_one_run_of_a_comparison(loss):
     assert made.result.cost > 0
 
 
-def test_joined_shards_keep_their_missing_values():
-    masked = _joined([np.ones(1, "f4"), np.ma.array([2, 3], "f4", mask=[True, False])])
+def testjoined_shards_keep_their_missing_values():
+    masked = joined([np.ones(1, "f4"), np.ma.array([2, 3], "f4", mask=[True, False])])
     assert (masked.tolist(), masked.dtype) == ([1, None, 3], np.float32)
     for missing in (None, pd.NA, np.ma.masked):
-        for halves in _joined([([1.0], [1.0]), ([missing, 3.0], [missing, 3.0])]):
+        for halves in joined([([1.0], [1.0]), ([missing, 3.0], [missing, 3.0])]):
             assert (halves[0], halves[1] is missing, halves[2]) == (1, True, 3)
-    nullable = _joined([pd.array([1.0]), pd.Series([None, 3.0], dtype="Float64")])
+    nullable = joined([pd.array([1.0]), pd.Series([None, 3.0], dtype="Float64")])
     assert pd.isna(nullable).tolist() == [False, True, False]
 
 

@@ -21,7 +21,7 @@ from .gaps import Yardstick
 from .runs import Judgement, Protocol, Run, is_constrained
 from .store import Store
 
-FINALISTS = 5  # So many of the best final answers may stand for an unknown optimum.
+FINALISTS = 3  # So many of the best final answers may stand for an unknown optimum.
 
 
 def yardstick_of(

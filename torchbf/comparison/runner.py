@@ -29,7 +29,7 @@ from .marks import (
     yardstick_of,
 )
 from .outcome import Comparison
-from .runs import Job, Protocol, Run, few_iterations
+from .runs import Job, Protocol, Run
 from .store import Store
 from .versions import current_version
 from .workers import in_processes, on_executor
@@ -160,8 +160,6 @@ def compare(
     for i, (name, problem) in enumerate(named.items()):
         own = [run for run in made if run.problem == name]
         yardsticks[i] = with_reference(yardsticks[i], problem, own, protocol, folder)
-    for sentence in few_iterations(made):
-        warnings.warn(sentence, RuntimeWarning, stacklevel=3)
     return Comparison(yardsticks, made)
 
 

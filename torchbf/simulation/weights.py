@@ -127,7 +127,7 @@ class Weights:
             error.add_note(
                 f"Each input must be a tensor of {len(first)} rows, like x, and the module is "
                 "given one row of it. If it needs a batch, or torch.vmap cannot run it, as with "
-                "nn.LSTM, make the simulator with pointwise."
+                "nn.LSTM, use pointwise, or call weights(x[i], input[i]) for each row."
             )
             raise
         finally:

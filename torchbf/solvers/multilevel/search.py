@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..interface import Asking, Task, is_grouped
-from .averaged import GROWTH, Averaged
+from .averaged import EVEN_GROWTH, GROWTH, Averaged
 from .estimator import Estimator
 from .evidence import CLEAR, CONFIRMING, Incumbent, is_minimum, verify
 from .inspection import Inspection, inspect
@@ -88,7 +88,8 @@ class Search:
             return replace(state, descent=fast)
         if not isinstance(descent, Averaged):
             descent = yield from self.averaged.begin(gauge, state.home, self._fewest, spent)
-        funds = min(max(GROWTH * self.meter.spent, self._least), self._most(state))
+        growth = EVEN_GROWTH if self.task.quasi_random else GROWTH
+        funds = min(max(growth * self.meter.spent, self._least), self._most(state))
         sample = yield from self._estimator.sample(gauge, descent.x, funds, mode)
         # A cheaper level's iterates are biased, and must soon count for little.
         sample = sample._replace(cost=sample.cost / 10) if mode else sample

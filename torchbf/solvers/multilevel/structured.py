@@ -159,14 +159,18 @@ class StructuredSearch(Search):
         violation, before = (self._limits.violation(each) for each in (new, old))
         if violation > before + FAR_OUTSIDE:
             return failed
-        if violation < before or new.x.equal(incumbent.x):
+        wins = violation < before
+        if self.task.outputs is not None and violation == before:
+            # A few rows say little of a function of means, and each point has had many.
+            wins = new.value + 2 * new.stderr < old.value - old.stderr
+        if wins or new.x.equal(incumbent.x):
             incumbent = incumbent._replace(x=new.x)
         if violation <= before and not new.x.equal(state.incumbent.x):
             noise = descent.noise if isinstance(descent, Averaged) else None
             merits = partial(self._limits.merits, [new, old, start][: 2 + bool(old.x.any())])
             funds = min(checking, self.task.remaining)
             judged = yield from verify(meter, state.incumbent, new.x, funds, noise, merits)
-            incumbent = incumbent._replace(gains=judged.gains) if violation < before else judged
+            incumbent = incumbent._replace(gains=judged.gains) if wins else judged
         if incumbent.x.equal(new.x):
             self._standing = new
             incumbent = incumbent._replace(value=new.value, stderr=new.stderr)
