@@ -176,7 +176,7 @@ def equations(seeds: range, names: Sequence[str] = ("epidemic", "portfolio")) ->
 
 
 def unsuited(seeds: range) -> None:
-    """The late gap with declared inputs over that with plain ones, where they should gain little."""
+    """The late gap with declared inputs over that with plain ones, where little is to gain."""
     spread = torch.distributions.Normal(torch.zeros(20_000), 1.0)
     wide = Benchmark(
         lambda x, z: (

@@ -41,8 +41,9 @@ class Auto(Solver):
             FEWEST_ROWS, 0 if has_gradients else ROWS_EACH * task.dim
         ):
             fewest = MAX_VARIABLES + 1
-        elif task.levels[0].gradient_cost and not task.crn:
-            fewest = 1  # Without common inputs, values say little of a gradient.
+        elif task.levels[0].gradient_cost and (task.quasi_random or not task.crn):
+            # Without common inputs values say little of a gradient, and even ones sharpen it most.
+            fewest = 1
         elif task.crn and rows >= AMPLE_ROWS_EACH * (task.dim + 1) and (task.outputs or 0) >= MANY:
             fewest = 1  # A Gaussian process for each output would be slow, and no better.
         elif has_gradients or (task.crn and rows >= AMPLE_ROWS_EACH * task.dim):

@@ -17,7 +17,7 @@ from .meter import Meter
 from .probes import Gauge
 
 GROWTH = 0.0075  # A step spends this share of all that has been spent.
-EVEN_GROWTH = 0.03  # Quasi-random samples gain from their size, and are rounded down.
+EVEN_GROWTH = 0.02  # Quasi-random samples gain from their size, and are rounded down.
 MOMENTUM_GAIN = 0.2  # The weight of each new gradient in the momentum,
 SQUARES_GAIN = 0.03  # in the mean squares, once there have been many,
 NOISE_GAIN = 0.01  # and in the sketch of the noise.

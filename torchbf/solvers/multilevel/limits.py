@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..interface import Asking
+from ..interface import Asking, is_grouped
 from .lagrangian import Lagrangian, pushes
 from .means import Means, measured
 from .probes import Gauge
@@ -167,10 +167,12 @@ class Limits:
     def _margins(self) -> Tensor:
         meter, errors = self._meter, self.errors()[1:]
         active = max(1, int(((errors > 0) & (meter.multipliers > 0)).sum()))
+        # Groups of rows are few and skewed, so their errors have heavier tails than normal ones.
+        risk = RISK / active / (4 if is_grouped(meter.task) else 1)
         clearances = torch.full_like(errors, LEAST_MARGIN + self._clearance)
         clearances[self._own] = LEAST_MARGIN
         lengths: Tensor = meter.normals.norm(dim=1)
-        return NormalDist().inv_cdf(1 - RISK / active) * errors + clearances * lengths
+        return NormalDist().inv_cdf(1 - risk) * errors + clearances * lengths
 
     def _moved(self, x: Tensor, excess: Tensor, shape: Tensor | float, longest: float) -> Tensor:
         """Where the normals say that the `excess` is 0, or below for a limit without multiplier."""

@@ -88,7 +88,7 @@ class Search:
             return replace(state, descent=fast)
         if not isinstance(descent, Averaged):
             descent = yield from self.averaged.begin(gauge, state.home, self._fewest, spent)
-        growth = EVEN_GROWTH if self.task.quasi_random else GROWTH
+        growth = EVEN_GROWTH if self.task.quasi_random and gauge.smooth else GROWTH
         funds = min(max(growth * self.meter.spent, self._least), self._most(state))
         sample = yield from self._estimator.sample(gauge, descent.x, funds, mode)
         # A cheaper level's iterates are biased, and must soon count for little.
