@@ -37,7 +37,7 @@ from .solvers.plus.method import AstroBFDFPlus
 if TYPE_CHECKING:
     from .integrations.optuna import OptunaSampler as OptunaSampler
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Without `OptunaSampler`, so that `from torchbf import *` works where Optuna is not installed.
 __all__ = [
