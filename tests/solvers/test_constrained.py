@@ -120,6 +120,17 @@ def test_an_event_of_0_or_1_still_limits_a_problem_with_gradients(stacked, dim):
     assert end < start / 4
 
 
+def test_a_first_sample_that_misses_an_event_does_not_hold_the_search_beyond_its_limit():
+    def simulate(x, z):
+        return (x - 1).square().mean(dim=1), (x.mean(dim=1) + 0.2 * z[:, 0] > 0.8).double() - 0.1
+
+    problem = shares(2, high=simulate)
+    runs = [minimize(problem, 4000, method="multilevel", seed=s, validation=0) for s in range(6)]
+    chances = [NormalDist().cdf((float(run.x.mean()) - 0.8) / 0.2) for run in runs]
+    assert max(chances) < 0.16
+    assert np.median(chances) == pytest.approx(0.08, abs=0.04)
+
+
 @pytest.mark.parametrize(("dim", "budget"), [(2, 8000), (20, 30_000)])
 @pytest.mark.parametrize("law", ["normal", "uniform"])
 def test_a_chance_is_kept_by_a_little(dim, budget, law):

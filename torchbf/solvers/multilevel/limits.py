@@ -109,7 +109,8 @@ class Limits:
         for attempt in range(RESTORATIONS * bool(len(best.limits))):
             errors = self.errors()[1:]
             excess = best.limits + meter.margins * (1 if errors.any() else 1 + attempt)
-            moved = self._moved(best.x, excess, shape, longest)
+            # Far inside a limit its slope can be near 0, and says little of the way back to it.
+            moved = self._moved(best.x, excess, shape, longest / (1 if (excess > 0).any() else 4))
             change = meter.normals @ (moved - best.x)
             affordable = task.remaining >= reserve + funds + 4 * task.high_cost
             # The normals can be trusted for a change that is not far beyond the noise.

@@ -65,11 +65,14 @@ def measured(
     if paired:
         change = (changes := high - before[0]).nanmean(dim=0)
         error = error + _covariance(changes) / paired * (1 + 4 / (paired - 1))
+        # An event that came out alike in every pair may yet have changed its chance.
+        error = error + (noise.diagonal() * (change == 0) / paired).diag()
     expected = last.means + change
     # A sample that is far from what was expected shows an error that the pairs missed.
     surprise = (means - expected).square() - 9 * (error + covariance).diagonal()
     error = error + surprise.clamp(min=0).diag()
     gains = (error.diagonal() / (error + covariance).diagonal()).nan_to_num(1.0)
+    gains[ratios == 0] = 1  # Samples without any spread only seemed to be exact.
     error = ((1 - gains).outer(1 - gains) * error).nan_to_num() + gains.outer(gains) * covariance
     return Means(x, expected.lerp(means, gains).where(gains < 1, means), error, noise, change)
 

@@ -20,6 +20,7 @@ from .steered import SteeredAveraged, SteeredNewton
 # The means get between these multiples of what the descent has spent since they last did: more,
 # the more their errors cost beside what it still gains.
 MEANS_SHARES = (0.1, 4.0)
+ROUGH_GRADIENTS = 5  # Under rough constraints, a step spends the price of so many at least.
 FAR_OUTSIDE = 0.1  # A candidate fails by so much more violation than the incumbent has.
 # A step of a fit spends this share of the budget or else of the spending on its slopes, and this
 # multiple of that on the means.
@@ -45,11 +46,19 @@ class StructuredSearch(Search):
         meter, gauge = self.meter, state.inspection.gauge
         if state.descent is None or self._is_lost:
             funds = max(8 * self._fewest * self.task.high_cost, 0.02 * meter.spent)
-            yield from self._limits.measure(state.home, min(funds, self.task.remaining / 8))
-            self._is_lost = False
-            self._start = self._start or self._limits.standing(self.task.x0)
-            self._standing = self._standing or self._start
+            funds = min(funds, self.task.remaining / 8)
+            worked = yield from self._limits.measure(state.home, funds)
+            found, self._is_lost = self._limits.standing(state.incumbent.x), False
+            self._start, old = self._start or found, self._standing or found
+            # One lucky sample must not let an incumbent that breaks a limit beat all that keep it.
+            refuted = found.limits - found.margins > old.limits + old.margins
+            sharper = (found.margins < old.margins)[: self.task.constraints]
+            self._standing = found if worked and (refuted.any() or sharper.any()) else old
         self._limits.keep_clear(gauge, state.home)
+        if self.task.constraints and not gauge.smooth:
+            # Steps are projected along the normals, which a few wide differences would make up.
+            most = (meter.spent + self.task.remaining) / self.fewest_steps
+            self._least = max(self._least, min(ROUGH_GRADIENTS * gauge.price(0), most))
         if self._fits(state):
             return (yield from self._fitted(state))
         state = yield from super().advanced(state)
