@@ -165,3 +165,30 @@ def test_bifidelity_bayesian_methods_take_single_replications_on_fresh_inputs(ki
     inputs = torch.cat([xi[:, 0] for name, _, xi, _ in spy.calls if name == "high"])
     assert len(inputs.unique()) == result.n_high > 1
     assert result.history[-1].stderr > 0
+
+
+def test_sep_cma_solves_a_sphere_in_large_generations():
+    problem = torchbf.Problem(lambda x, xi: bowl(x), x0=[0.0] * 10, scale=1.0)
+    result = torchbf.minimize(problem, 256 * 40, method="sep-cma", batch=256, seed=0, validation=0)
+    assert bowl(result.x) < 0.01
+
+
+def test_hyperband_never_answers_worse_than_a_noiseless_start():
+    def simulate(x, xi):
+        return bowl(x)
+
+    problem = torchbf.Problem(simulate, simulate, low_cost=0.25, x0=[0.9] * 10, lower=0, upper=2)
+    result = torchbf.minimize(problem, 30, method="tpe-hyperband", seed=0, validation=0)
+    assert bowl(result.x) <= bowl(problem.x0)
+
+
+def test_cosine_adam_fills_its_batch_with_gradients():
+    sizes = []
+
+    def simulate(x, xi):
+        sizes.append(len(x))
+        return bowl(x + xi)
+
+    problem = torchbf.Problem(simulate, x0=[0.0] * 10, sample=torchbf.Shocks(10), gradient=True)
+    torchbf.minimize(problem, 1000, method="adam-cosine", batch=64, seed=0, validation=0)
+    assert np.median(sizes) == max(sizes) == 64

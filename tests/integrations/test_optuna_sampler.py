@@ -1,3 +1,4 @@
+import json
 import math
 import pickle
 import subprocess
@@ -290,3 +291,15 @@ def test_the_reports_of_pruned_trials_lead_to_the_optimum():
     study.optimize(objective, n_trials=60)
     assert sum(trial.state.name == "PRUNED" for trial in study.trials) > 10
     assert list(sampler.recommend(study).values()) == pytest.approx([0.3, 0.3], abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
+@pytest.mark.parametrize("choices", ["[[8], [8, 8], [16]]", "[NaN, 1.0, 2.0]"])
+def test_choices_need_neither_a_hash_nor_to_equal_themselves(choices):
+    def objective(trial):
+        fresh = json.loads(choices)
+        wrong = trial.suggest_categorical("layers", fresh) != fresh[1]
+        return wrong + trial.suggest_float("a", 0, 1) ** 2
+
+    (study := optuna.create_study(sampler=OptunaSampler(seed=0))).optimize(objective, 20)
+    assert study.best_params["layers"] == json.loads(choices)[1]

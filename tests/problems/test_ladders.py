@@ -1,5 +1,8 @@
 """The torch simulators with ladders, against sampling and differences."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -25,3 +28,16 @@ def test_the_true_mean_is_the_simulators_and_is_above_the_optimum(name):
 def test_autograd_is_blind_only_where_the_output_jumps(name, verdict):
     findings = torchbf.check(torchbf.problems.get(name), seed=0).findings
     assert (findings["high"].verdict, findings["gradient"].verdict) == ("pure", verdict)
+
+
+def test_a_model_that_was_first_used_in_inference_mode_still_has_gradients():
+    program = """
+import torch, torchbf
+problem = torchbf.problems.get("arm")
+with torch.inference_mode():
+    problem.true_mean(problem.x0[None])
+x = problem.x0[None].requires_grad_()
+problem.low[0](x, problem.sample(1, torch.Generator())).sum().backward()
+assert x.grad.any()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)  # Its parts are built once.

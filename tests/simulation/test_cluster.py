@@ -158,6 +158,22 @@ def test_shards_carry_their_gradients_back(cluster, constraints):
         gradients(cluster.shard(lambda x, xi: simulator(x.detach(), xi)))
 
 
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        torchbf.pointwise(lambda x, xi: (x - xi).square().sum(dim=-1)),
+        lambda x, xi: [row.square().sum() for row in x - xi],
+        lambda x, xi: ((x - xi).square().sum(dim=1).detach(), 2 * (x - xi).detach()),
+    ],
+    ids=["pointwise", "a list of rows", "its own gradients"],
+)
+def test_shards_have_the_gradients_of_each_form_of_simulator(cluster, simulator):
+    x, xi = torch.rand(2, 6, 2, generator=torch.Generator().manual_seed(0)).double()
+    problem = bowl(high=cluster.shard(simulator), gradient=True)
+    found = call(problem, torchbf.Request("high", x, xi, gradient=True))[0].gradients
+    torch.testing.assert_close(found[:, 0], 2 * (x - xi))
+
+
 def test_a_shard_that_ray_kills_for_its_memory_is_halved(cluster, monkeypatch):
     import ray
 
@@ -183,7 +199,7 @@ def test_a_loss_on_any_executor_costs_one_run_of_a_comparison(loss):
     assert made.result.cost > 0
 
 
-def testjoined_shards_keep_their_missing_values():
+def test_joined_shards_keep_their_missing_values():
     masked = joined([np.ones(1, "f4"), np.ma.array([2, 3], "f4", mask=[True, False])])
     assert (masked.tolist(), masked.dtype) == ([1, None, 3], np.float32)
     for missing in (None, pd.NA, np.ma.masked):

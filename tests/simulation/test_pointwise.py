@@ -1,5 +1,6 @@
 """Simulators of one point, and users' torch code, against plain autograd."""
 
+import weakref
 from functools import partial
 
 import pytest
@@ -102,6 +103,25 @@ def test_the_analyses_and_a_checkpoint_take_one(tmp_path):
     settings = {"seed": 0, "validation": 0, "checkpoint": tmp_path / "run.jsonl"}
     torchbf.minimize(problem, 600, callback=lambda record: True, **settings)
     assert torchbf.minimize(problem, 600, **settings).x.equal(run.result.x)
+
+
+def test_the_backward_pass_frees_what_the_forward_pass_saved():
+    class Saved:
+        def __init__(self, tensor):
+            self.tensor = tensor.detach()
+            alive.add(self)
+
+    def simulate(x, xi):
+        x = x + xi
+        x.register_hook(lambda _: left.append(len(alive)))
+        with torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.tensor):
+            for _ in range(50):
+                x = x.sin()
+        return x.sum(dim=-1)
+
+    alive, left = weakref.WeakSet(), []
+    answer_of(problem_of(simulate))
+    assert max(left) < 5
 
 
 def test_most_steps_take_one_backward_pass():

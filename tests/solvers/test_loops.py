@@ -1,5 +1,8 @@
 """A user's own loop as a method."""
 
+import contextlib
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -62,3 +65,38 @@ def test_loops_that_share_calls_keep_their_own_draws():
 def test_a_point_outside_the_box_is_refused():
     with pytest.raises(ValueError, match="within objective"):
         minimize(bowl(), 40, method=as_solver(lambda objective: objective([2.0, 0.5])))
+
+
+def test_a_feasible_start_is_kept_while_every_trial_is_infeasible():
+    def loop(objective):
+        while True:
+            objective([[0.1], [0.2]])
+
+    problem = torchbf.Problem(
+        lambda x, xi: (x[:, 0], 0.3 - x[:, 0]), x0=[0.4], lower=0, upper=1, constraints=1
+    )
+    result = minimize(problem, 10, method=as_solver(loop), seed=0, validation=0)
+    assert float(result.x) == pytest.approx(0.4)
+
+
+def test_each_thread_of_a_loop_gets_the_value_of_its_own_point():
+    errors, threads = [], []
+
+    def work(objective, x):
+        with contextlib.suppress(GeneratorExit, RuntimeError):
+            while True:
+                errors.append(abs(float(objective([x])) - x))
+
+    def loop(objective):
+        threads.extend(threading.Thread(target=work, args=(objective, k / 4)) for k in range(4))
+        for action in (threading.Thread.start, threading.Thread.join):
+            for thread in threads:
+                action(thread)
+
+    problem = torchbf.Problem(lambda x, xi: x[:, 0], x0=[0.4], lower=0, upper=1)
+    minimize(problem, 100, method=as_solver(loop), seed=0, validation=0)
+    for thread in threads:
+        thread.join(10)
+    assert not any(thread.is_alive() for thread in threads)
+    assert len(errors) > 90
+    assert max(errors) < 1e-9
