@@ -53,6 +53,22 @@ def test_a_time_limit_covers_the_validation(clock, seconds):
     assert f"{seconds} s" in result.message
 
 
+def test_a_limit_is_kept_while_many_points_are_projected(clock, monkeypatch):
+    def slow(self, points):
+        clock.now += len(points) / 100
+        return points
+
+    def wide(task):
+        for size in (20, 10**6):
+            yield torchbf.Query("high", task.x0.expand(size, -1))
+
+    monkeypatch.setattr("torchbf.definition.projection.Projection.__call__", slow)
+    shares = bowl(x0=[0.5, 0.5], equalities=([[1, 1]], [1]))
+    result = torchbf.minimize(shares, 10**7, method=Script(wide), seed=0, time_limit=2000)
+    assert result.status == "time_limit"
+    assert clock.now < 2000
+
+
 def test_the_shortest_limit_still_gives_one_step_and_an_estimate(clock):
     result = run(bowl(high=clock.simulate), time_limit=1e-9)
     assert (result.nit, result.cost, result.improved is None) == (1, 18, False)

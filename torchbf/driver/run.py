@@ -266,10 +266,12 @@ class Run:
         assert search.query is not None
         query = search.query
         cost = budget.cost_of(query.fidelity, int(query.counts.sum()), query.gradient)
-        if deadline and not deadline.allows(cost):
+        in_time = partial(deadline.allows, cost) if deadline else lambda: True
+        try:
+            self.ledger.want(search.layout.rows(query, self.ledger.next_id, in_time))
+        except TimeoutError:
+            assert deadline is not None
             self._end(deadline.stop, deadline.replications())
-        else:
-            self.ledger.want(search.layout.rows(query, self.ledger.next_id))
 
     def _reason_to_stop(self, search: Search) -> Stop | None:
         """What keeps the search from going on, if anything but time does."""

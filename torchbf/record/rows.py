@@ -1,6 +1,6 @@
 """Rows for the simulator, and how a solver's query becomes some."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,6 +14,9 @@ from ..simulation.oracles import Ids
 from ..simulation.streams import Positions, PrivatePositions
 from ..solvers.interface import Query
 from .arrays import packed, unpacked
+
+# Points are mapped in parts of so many numbers, which stay in the processor's cache.
+PART_NUMBERS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +131,16 @@ class Layout:
         self._scaling, self._validation, self._first_input = scaling, validation, first_input
         self._private = None if crn else PrivatePositions()
 
-    def rows(self, query: Query, first_id: int) -> Rows:
+    def rows(self, query: Query, first_id: int, in_time: Callable[[], bool] = lambda: True) -> Rows:
+        """Projecting many points is slow, so it raises TimeoutError once it is not `in_time`."""
         points, counts, starts = query.points.detach(), query.counts, query.starts
         if not points.isfinite().all():
             raise ArithmeticError("the solver asked for a point that is not finite")
+        parts: list[Tensor] = []
+        for part in points.split(max(1, PART_NUMBERS // max(1, points.shape[1]))):
+            if not in_time():
+                raise TimeoutError
+            parts.append(self._scaling.to_user(part).double())
         owners = np.repeat(np.arange(len(points)), counts)
         if self._private is None:
             inputs = np.arange(len(owners)) + (starts + counts - counts.cumsum())[owners]
@@ -139,7 +148,7 @@ class Layout:
             # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
             spans = zip((points + 0.0).numpy(), starts.tolist(), counts.tolist(), strict=True)
             inputs = np.concatenate([self._private.of(x.tobytes(), *span) for x, *span in spans])
-        ids, x = first_id + np.arange(len(owners)), self._scaling.to_user(points).double()
+        ids, x = first_id + np.arange(len(owners)), torch.cat(parts) if parts[1:] else parts[0]
         inputs = self._first_input + inputs
         weights = query.weights if query.gradient else None
         if weights is not None:
