@@ -233,3 +233,11 @@ def test_a_checkpoint_of_the_last_release_goes_on_from_its_rows(tmp_path):
     pd.testing.assert_frame_equal(result.evaluations[: len(stored)], stored)
     assert len(stored) < result.cost <= 400
     assert result.x < 0.05
+
+
+def test_insurance_is_bought_against_a_loss_that_just_fills_the_tail():
+    def loss(x, u):  # Its CVaR is 1 − 0.15 x, and a small sample's own tail favours x = 0.
+        return 0.85 * x[:, 0] + (1 - x[:, 0]) * (u < 0.1)
+
+    problem = Problem(loss, sample=uniforms, x0=[0.5], lower=0, upper=1, risk=CVaR(0.9))
+    assert sum(float(minimize(problem, 4000, seed=seed).x) > 0.8 for seed in range(5)) >= 4

@@ -98,7 +98,8 @@ class Gaps:
         self._likely = self._doubt / len(leader)
 
     def values(self, run: Run) -> Array:
-        return self._yardstick.values(run) - self._yardstick.deviations(run) @ self._shares
+        errors: Array = self._yardstick.deviations(run) @ self._shares
+        return self._yardstick.values(run) - errors
 
     def curve(self, run: Run) -> tuple[list[float], Array]:
         """Costs and gaps from `x0` on. A point that could not be judged counts as no progress."""

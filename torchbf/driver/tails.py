@@ -12,6 +12,7 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -125,9 +126,7 @@ class Tails:
         if not len(rows):
             return rows[:, 0], rows
         is_cvar = torch.tensor([isinstance(risk, CVaR) for risk in self._risks])
-        splits = (1, 2, 4) if is_cvar.any() else (1,)
-        found = [self._in_parts(rows, parts) for parts in splits]
-        whole, halves, quarters = found * (3 // len(found))
+        whole, halves, quarters = self._by_rank(rows)
         # Aitken's extrapolation to an endless sample, at a rate that earlier groups have shown.
         decay = (self._rises[0] / self._rises[1]).nan_to_num(0.5).clamp(*DECAY)
         decays = torch.stack([self._decays.setdefault(n, decay) for n in numbers.tolist()])
@@ -135,26 +134,27 @@ class Tails:
         # As shares of each group's spread, or the widest would be the only ones to count.
         spreads = (rows - rows.nanmean(dim=1, keepdim=True)).abs().nan_to_num().amax(dim=1)
         self._rises += (rises / spreads).nan_to_num(0, 0, 0).sum(dim=1)
+        if is_cvar.any() and any(level.gradient_cost for level in self._task.levels):
+            # One pair of halves is noisier than all, but fewer of its rows need a gradient.
+            halves = self._by_rank(rows.reshape(2 * len(rows), -1, rows.shape[2]))[0].view_as(rows)
+            halves = (halves / halves.sum(dim=1, keepdim=True)).nan_to_num()
         weights = whole + (is_cvar * decays / (1 - decays))[:, None] * (whole - halves)
         weights = weights * worked[..., None]
         return (weights * rows).nansum(dim=1).where(worked, math.nan), weights
 
-    def _in_parts(self, rows: Tensor, parts: int) -> Tensor:
-        """The weights of `rows` in the mean of the estimates from so many `parts` of a group."""
-        split = rows.reshape(len(rows) * parts, -1, rows.shape[2])
-        order = split.nan_to_num(-math.inf).argsort(dim=1, descending=True, stable=True)
-        counts = split[..., 0].isfinite().sum(dim=1)
-        distinct, index = torch.unique(counts, return_inverse=True)
+    def _by_rank(self, rows: Tensor) -> Tensor:
+        """The weights `[3, *rows.shape]` in a group's estimate, its halves' and its quarters'."""
+        size = rows.shape[1]
+        order = rows.nan_to_num(-math.inf).argsort(dim=1, descending=True, stable=True)
+        distinct, index = torch.unique(rows[..., 0].isfinite().sum(dim=1), return_inverse=True)
         ranked = torch.stack(
             [
-                torch.stack(
-                    [rank_weights(risk, count, split.shape[1]) for risk in self._risks], dim=1
-                )
+                torch.stack([subset_weights(risk, count, size) for risk in self._risks], dim=2)
                 for count in distinct.tolist()
-            ]
-        )
-        weights = torch.zeros_like(split).scatter(1, order, ranked[index]).view_as(rows)
-        return weights / (counts > 0).view(-1, parts, 1).sum(dim=1, keepdim=True).clamp(min=1)
+            ],
+            dim=1,
+        )[:, index]
+        return torch.zeros_like(ranked).scatter(2, order.expand_as(ranked), ranked)
 
     def _in_groups(self, earlier: Replications) -> Replications | None:
         """The whole groups among `earlier` rows, point by point."""
@@ -192,6 +192,20 @@ def group_size(problem: Problem, budget: float) -> int:
 
 
 @lru_cache(maxsize=256)
+def subset_weights(risk: Risk, count: int, size: int) -> Tensor:
+    """`rank_weights` `[3, size]`, and for a CVaR their means over all halves and all quarters."""
+    from scipy.stats import nhypergeom  # Slow to import.
+
+    weights = rank_weights(risk, count, size).repeat(3, 1)
+    for parts in (2, 4) if isinstance(risk, CVaR) and count >= 4 else ():
+        own = rank_weights(risk, count // parts, count // parts)
+        places = own.nonzero().numpy()
+        # The chance that so many rows outside the subset are larger than its row at each place.
+        passed = nhypergeom.pmf(np.arange(size) - places, count, count - len(own), places + 1)
+        weights[parts // 2] = own[: len(places)] @ torch.from_numpy(passed)
+    return weights
+
+
 def rank_weights(risk: Risk, count: int, size: int) -> Tensor:
     """Those `[size]` of the largest row, the next and so on, where `count` rows have worked."""
     ranks, tail = torch.arange(size, dtype=torch.float64), round(count * tail_share(risk), 9)

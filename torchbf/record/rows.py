@@ -137,7 +137,7 @@ class Layout:
         if not points.isfinite().all():
             raise ArithmeticError("the solver asked for a point that is not finite")
         parts: list[Tensor] = []
-        for part in points.split(max(1, PART_NUMBERS // max(1, points.shape[1]))):
+        for part in torch.split(points, max(1, PART_NUMBERS // max(1, points.shape[1]))):
             if not in_time():
                 raise TimeoutError
             parts.append(self._scaling.to_user(part).double())

@@ -67,7 +67,8 @@ class Lagrangian(Meter):
 
     def excess(self, x: Tensor) -> Tensor:
         """How far `[c + j]` the anchor has each limit beyond its margin, if it stands for `x`."""
-        return self.exactly(self.anchor.means[None], x[None])[0, 1:].nan_to_num() + self.margins
+        limits = self.exactly(self.anchor.means[None], x[None])[0, 1:]
+        return torch.add(limits.nan_to_num(), self.margins)
 
     def outputs(self, level: int, points: Tensor, inputs: range) -> Asking[Tensor]:
         """A level's own rows `[p, n, width]` at `points` `[p, k]`, on common `inputs`."""
