@@ -272,6 +272,11 @@ def test_an_ample_budget_makes_up_for_gradients(budget, method):
     assert torchbf.Optimizer(Problem(x0=[0] * 10), budget).result().method == method
 
 
+def test_an_ample_budget_does_not_make_up_for_gradients_under_constraints():
+    problem = Problem(x0=[0] * 10, constraints=1)
+    assert torchbf.Optimizer(problem, 2000).result().method == "astro-bfdf-plus"
+
+
 def test_the_default_says_why_no_method_fits():
     with pytest.raises(ValueError, match="only astro-bfdf-plus handles integer"):
         torchbf.Optimizer(Problem(x0=[0] * 300, integer=[0]), 1000)

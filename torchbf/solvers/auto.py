@@ -11,7 +11,8 @@ from .plus.method import MAX_VARIABLES, AstroBFDFPlus
 WITH_GRADIENTS, WITH_COMMON_INPUTS, WITH_NEITHER = 8, 20, 30
 # That takes so many high replications, and without gradients so many for each variable.
 FEWEST_ROWS, ROWS_EACH = 100, 10
-# With so many for each variable, differences on common inputs serve as well as gradients.
+# With so many for each variable, differences on common inputs serve as well as gradients,
+# though not to find the way into constraints.
 AMPLE_ROWS_EACH = 150
 MANY = 8  # Outputs under `combine`.
 
@@ -37,6 +38,7 @@ class Auto(Solver):
             return AstroBFDFPlus()
         has_gradients = any(level.gradient_cost for level in task.levels)
         rows = task.remaining / task.high_cost
+        is_ample = task.crn and rows >= AMPLE_ROWS_EACH * task.dim
         if task.earlier is not None or rows < max(
             FEWEST_ROWS, 0 if has_gradients else ROWS_EACH * task.dim
         ):
@@ -46,7 +48,7 @@ class Auto(Solver):
             fewest = 1
         elif task.crn and rows >= AMPLE_ROWS_EACH * (task.dim + 1) and (task.outputs or 0) >= MANY:
             fewest = 1  # A Gaussian process for each output would be slow, and no better.
-        elif has_gradients or (task.crn and rows >= AMPLE_ROWS_EACH * task.dim):
+        elif has_gradients or (is_ample and not task.constraints):
             fewest = WITH_GRADIENTS
         else:
             fewest = WITH_COMMON_INPUTS if task.crn else WITH_NEITHER

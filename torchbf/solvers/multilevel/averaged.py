@@ -23,10 +23,11 @@ SQUARES_GAIN = 0.03  # in the mean squares, once there have been many,
 NOISE_GAIN = 0.01  # and in the sketch of the noise.
 LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean of all.
 LONGEST = 40.0  # Times the usual length of a gradient, or one penalty would stop the search.
+STEEP = 4.0  # A wall, such as a pole, has a gradient of so many times the usual length.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
 NEUTRAL_COSINE = 0.0  # Between successive moves, where it keeps a factor of 1 as it is.
 WALK_COSINE = 0.35  # By narrow differences, whose noise grows as flat directions wander.
-MOST_FACTOR = 3.0
+MOST_FACTOR, SLOWING = 3.0, 1.4
 MOST_EXCESS = 0.06  # Of settled iterates over their average, as a share of the gain so far.
 
 
@@ -116,6 +117,16 @@ class Averaged:
         neutral = WALK_COSINE if gauge.smooth and 0 not in gauge.trusted else NEUTRAL_COSINE
         return moved._corrected(scales, gain, neutral) if full else moved
 
+    def meets_a_wall(self, sample: Sample) -> bool:
+        """Whether the last step may have run into one. A rare cost looks the same."""
+        uphill = sample.gradient @ (self.x - self.last_working) > 0
+        return bool(uphill and sample.gradient.norm() > STEEP * self.squares.sum().sqrt() > 0)
+
+    def off_the_wall(self) -> Self:
+        """Its gradient would fling the iterate away, and then stifle the steps for long."""
+        x = self.x.lerp(self.last_working, 0.5)
+        return replace(self, x=x, momentum=0 * x, factor=self.factor / SLOWING)
+
     def back_to(self, x: Tensor) -> Self:
         """After a failure, and at half the rate."""
         back = replace(self, x=x, last_working=x, candidate=x, momentum=0 * x, window=Window())
@@ -131,7 +142,7 @@ class Averaged:
         move = None if last_mean is None else (mean - last_mean) / scales.sqrt()
         state = replace(self, window=Window(mean=mean, move=move))
         if excess / steps > MOST_EXCESS * max(gain, 0.0):
-            return replace(state, factor=self.factor / 1.4)
+            return replace(state, factor=self.factor / SLOWING)
         if move is None or last_move is None:
             return state
         cosine = float(torch.cosine_similarity(move, last_move, dim=0, eps=1e-300))

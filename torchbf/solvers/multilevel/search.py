@@ -91,6 +91,11 @@ class Search:
         growth = EVEN_GROWTH if self.task.quasi_random and gauge.smooth else GROWTH
         funds = min(max(growth * self.meter.spent, self._least), self._most(state))
         sample = yield from self._estimator.sample(gauge, descent.x, funds, mode)
+        if descent.meets_a_wall(sample) and funds <= self._most(state):
+            # A wall shows on any input, and a rare cost hardly twice in a row.
+            again = yield from self._estimator.sample(gauge, descent.x, 0.0, mode)
+            if 2 * again.gradient.norm() > sample.gradient.norm():
+                return replace(state, descent=descent.off_the_wall())
         # A cheaper level's iterates are biased, and must soon count for little.
         sample = sample._replace(cost=sample.cost / 10) if mode else sample
         return replace(state, descent=descent.advance(gauge, sample, state.incumbent.gain(1)))

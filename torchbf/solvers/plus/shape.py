@@ -22,6 +22,7 @@ NARROWING = (0.02, 0.5)
 # A variable in a box of so many scales has in effect one bound. It moves by about a share of its
 # distance from there, but keeps a least share of the widest variable's width.
 OPEN, ROOM_SHARE, LEAST_SHARE = 100.0, 0.35, 0.1
+LOPSIDED = 0.1  # So has one that starts off a bound, but within this share of its box from it.
 # The region widens by at least this factor after a step to its edge whose gain is fairly sure.
 TRAVEL_GROWTH = 1.15
 FINEST = 1e-6  # A region this much narrower than the variables' scales is down to rounding error.
@@ -104,7 +105,9 @@ def _beside_a_lone_bound(task: Task, region: Region, scales: Tensor) -> Tensor:
     room = (region.centre - task.lower).minimum(task.upper - region.centre)
     least = LEAST_SHARE * scales * (region.widths / scales).max()
     widths = (ROOM_SHARE * math.sqrt(task.dim) * room).maximum(least)
-    return widths.where(task.upper - task.lower >= OPEN * scales, math.inf)
+    box, start = task.upper - task.lower, (task.x0 - task.lower).minimum(task.upper - task.x0)
+    lopsided = (FINEST * scales < start) & (start < LOPSIDED * box)
+    return widths.where((box >= OPEN * scales) | lopsided, math.inf)
 
 
 def _growth(region: Region, local: Tensor, rises: Tensor, noise: float, step: float) -> float:

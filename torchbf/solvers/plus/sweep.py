@@ -49,7 +49,8 @@ class Sweeps:
             size = max(1, int(min(most, task.remaining / task.high_cost)))
             yield from self._orders.buy(0, search.answer[None], size)
             if tally.exact or search.overruled:
-                search.advance()
+                # One more value of a noisy answer is no ground for another step.
+                search.advance(steps=int(tally.exact))
 
     def due(self, search: Search) -> bool:
         spent, settled = self._task.spent, search.settled
