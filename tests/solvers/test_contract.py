@@ -141,6 +141,13 @@ def test_the_same_holds_at_a_corner_optimum(method, budget, changes):
     assert_soundly_spent(result, spy, method, budget)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_checking_a_step_of_the_low_fidelity_buys_nothing_twice(seed):
+    spy, method = Spy(bowl(crn=False)), torchbf.AstroBFDFPlus()
+    torchbf.minimize(spy.problem, 120, method=method, seed=seed)
+    assert bought_twice(spy, method) == 0
+
+
 def test_global_state_is_untouched(plain):
     assert plain.after == plain.before
 

@@ -47,6 +47,14 @@ def test_the_descent_settles_before_a_wall(kind, gradient):
         assert end - least < 0.03 * (start - least)
 
 
+def test_huge_gradients_are_forgotten_once_the_search_has_gone_back():
+    # This run strays to gradients 100,000 times the start's, before a verification ends that.
+    problem = torchbf.problems.get("gauntlet-exponential-link", number=1515)
+    x = torchbf.minimize(problem, problem.budget, seed=1515).x
+    start, end = problem.true_mean(torch.stack([problem.x0, x])) - problem.optimum
+    assert end < 0.05 * start
+
+
 def test_a_region_keeps_off_a_pole_at_the_near_end_of_a_long_box():
     problem = torchbf.Problem(
         lambda x, z: (z * x + COSTS / x)[:, :6].sum(dim=1),

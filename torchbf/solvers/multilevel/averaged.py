@@ -24,6 +24,7 @@ NOISE_GAIN = 0.01  # and in the sketch of the noise.
 LEAST_SQUARE = 0.1  # No variable's counts as less than this share of the mean of all.
 LONGEST = 40.0  # Times the usual length of a gradient, or one penalty would stop the search.
 STEEP = 4.0  # A wall, such as a pole, has a gradient of so many times the usual length.
+MOST_KEPT = 100.0  # After a failure, the mean squares are at most so many times their least.
 AVERAGING = 2.0  # An iterate's weight grows as this power of the spending, less one.
 NEUTRAL_COSINE = 0.0  # Between successive moves, where it keeps a factor of 1 as it is.
 WALK_COSINE = 0.35  # By narrow differences, whose noise grows as flat directions wander.
@@ -56,6 +57,7 @@ class Averaged:
     weight: float  # What the iterates in the candidate have cost.
     steps: int
     factor: float = 1.0
+    calmest: float = math.inf  # The least sum that the squares have had.
     radius: float = math.nan  # The length of the last step.
     window: Window = field(default_factory=Window)
 
@@ -110,6 +112,7 @@ class Averaged:
             noise=math.sqrt(1 - NOISE_GAIN) * self.noise + math.sqrt(NOISE_GAIN) * noise,
             weight=self.weight + cost,
             steps=self.steps + 1,
+            calmest=min(self.calmest, float(squares.sum()) or math.inf),
             radius=float((x - self.x).norm()),
             window=sums._replace(iterates=sums.iterates + self.x),
         )
@@ -130,6 +133,9 @@ class Averaged:
     def back_to(self, x: Tensor) -> Self:
         """After a failure, and at half the rate."""
         back = replace(self, x=x, last_working=x, candidate=x, momentum=0 * x, window=Window())
+        # Huge gradients from where it failed would stifle the steps for the rest of the run.
+        share = min(1.0, MOST_KEPT * self.calmest / (float(self.squares.sum()) or 1.0))
+        back = replace(back, squares=share * self.squares, noise=math.sqrt(share) * self.noise)
         return replace(back, factor=self.factor / 2, weight=self.weight / 2)
 
     def _stepped(self, meter: Meter, sample: Sample, rates: Tensor, momentum: Tensor) -> Self:

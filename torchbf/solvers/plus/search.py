@@ -128,7 +128,10 @@ class Search:
         rise = (yield from orders.buy(0, x[None], 1, first))[0, 0, 0] - last.means
         if self._task.outputs is not None:  # One replication says nothing of a function of means.
             return False
-        low = (yield from orders.buy(orders.low or 1, way, 1, first))[:, 0, 0] / model.units[LOW]
+        known = self._data[(self._data.fidelity == LOW) & (self._data.first == first)]
+        known = known.means[(known.points == way[0]).all(dim=1)][:1]  # It is not paid for twice.
+        bought = yield from orders.buy(orders.low or 1, way[len(known) :], 1, first)
+        low = torch.cat([known, bought[:, 0, 0]]) / model.units[LOW]
         posterior, unit = model.posterior(way), model.units[HIGH]
         expected = posterior.mean.diff().fmax(model.hyperparameters.multiples[0] * low.diff())
         doubt = math.hypot(unit * posterior.std[1], self.noise)

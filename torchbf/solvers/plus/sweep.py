@@ -49,8 +49,7 @@ class Sweeps:
             size = max(1, int(min(most, task.remaining / task.high_cost)))
             yield from self._orders.buy(0, search.answer[None], size)
             if tally.exact or search.overruled:
-                # One more value of a noisy answer is no ground for another step.
-                search.advance(steps=int(tally.exact))
+                search.advance()
 
     def due(self, search: Search) -> bool:
         spent, settled = self._task.spent, search.settled
