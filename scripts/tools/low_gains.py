@@ -2,9 +2,9 @@
 
 Run it with `PYTHONPATH=scripts`.
 
-A problem's `gain` is the
-gap without the low fidelity divided by the gap with it, as a geometric mean over the seeds and
-along the run. Where noise limits the search, that is about the factor on the budget.
+A problem's `gain` is the gap without the low fidelity divided by the gap with it, as a geometric
+mean over the seeds and along the run. Where noise limits the search, that is about the factor on
+the budget.
 """
 
 import argparse
