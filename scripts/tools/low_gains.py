@@ -49,14 +49,16 @@ def pairs() -> Iterator[tuple[Benchmark, Benchmark]]:
 
 def log_gaps(problem: Benchmark, runs: int, folder: Path) -> np.ndarray:
     store = folder / "runs" / ("with low" if problem.low else "without low")
-    found = compare(problem, "auto", runs=runs, replications=4000, checkpoints=20, store=store)
+    found = compare(
+        problem, "auto", runs=runs, replications=4000, checkpoints=20, store=store, workers=2
+    )
     gaps = found.gaps(str(problem.name), "auto", SHARES)
     return np.asarray(np.log(gaps.clip(min=LEAST_GAP)).mean(axis=1))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--runs", type=int, default=16)
     parser.add_argument("--folder", type=Path, default=Path("output"), help="keeps finished runs")
     parser.add_argument("--out", type=Path, default=Path("tests/data/low-gains.csv"))
     options = parser.parse_args()

@@ -11,7 +11,7 @@ from ..estimation.moments import efficiency
 # The least `efficiency` of a helpful low fidelity, and of a marginal one. The default must also
 # learn how the fidelities are related, so it gains much less than the efficiency promises. These
 # limits were chosen on the gains that scripts/tools/low_gains.py measures.
-HELPFUL, MARGINAL = 2.0, 1.5
+HELPFUL, MARGINAL = 2.5, 1.5
 # Means that are correlated at least this much follow each other.
 FOLLOWS = 0.9
 FOLLOWS_CLOSELY = 0.95
