@@ -128,8 +128,8 @@ class Search:
         rise = (yield from orders.buy(0, x[None], 1, first))[0, 0, 0] - last.means
         if self._task.outputs is not None:  # One replication says nothing of a function of means.
             return False
-        known = self._data[(self._data.fidelity == LOW) & (self._data.first == first)]
-        known = known.means[(known.points == way[0]).all(dim=1)][:1]  # It is not paid for twice.
+        shared = self._data[(self._data.fidelity == LOW) & (self._data.first == first)]
+        known = shared.means[(shared.points == way[0]).all(dim=1)][:1]  # It is not bought again.
         bought = yield from orders.buy(orders.low or 1, way[len(known) :], 1, first)
         low = torch.cat([known, bought[:, 0, 0]]) / model.units[LOW]
         posterior, unit = model.posterior(way), model.units[HIGH]
