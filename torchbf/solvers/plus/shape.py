@@ -22,7 +22,7 @@ NARROWING = (0.02, 0.5)
 # A variable in a box of so many scales has in effect one bound. It moves by about a share of its
 # distance from there, but keeps a least share of the widest variable's width.
 OPEN, ROOM_SHARE, LEAST_SHARE = 100.0, 0.35, 0.1
-LOPSIDED = 0.1  # So has one that starts off a bound, but within this share of its box from it.
+LOPSIDED = 0.09  # So has one that starts off a bound, but within this share of its box from it.
 # The region widens by at least this factor after a step to its edge whose gain is fairly sure.
 TRAVEL_GROWTH = 1.15
 FINEST = 1e-6  # A region this much narrower than the variables' scales is down to rounding error.
