@@ -48,7 +48,7 @@ def test_the_descent_settles_before_a_wall(kind, gradient):
 
 
 def test_huge_gradients_are_forgotten_once_the_search_has_gone_back():
-    # This run strays to gradients 100,000 times the start's, before a verification ends that.
+    # This run strays to gradients over 10,000 times the start's, until a verification fails.
     problem = torchbf.problems.get("gauntlet-exponential-link", number=1515)
     x = torchbf.minimize(problem, problem.budget, seed=1515).x
     start, end = problem.true_mean(torch.stack([problem.x0, x])) - problem.optimum
